@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/.test
+	$(BIN)/gridsniff demo $(ARGS)
+
+test: .venv/.test
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/view/gridsniff
+	for layer in dsp hw daemon; do ln -sfn ../../../$$layer build/view/gridsniff/$$layer; done
+	cd build/view && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p gridsniff
+	$(BIN)/python .ci/check_imports.py
+
+$(BIN)/pip:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gridsniff needs Python 3.11 or later: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.test: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $@
+
+.venv/.lint: .venv/.test
+	$(BIN)/pip install --quiet --editable '.[lint]'
+	touch $@

@@ -1,0 +1,1 @@
+"""Signal processing: arrays in, values out. No files, clocks, threads or printing."""

@@ -1,0 +1,1 @@
+"""Filters, resamplers, loops and channel models that the receivers share."""

@@ -1,0 +1,63 @@
+"""A streaming polyphase resampler for any ratio. Output n stands at time n / out_hz: there is no delay to undo."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from gridsniff.dsp.blocks.fir import TAP_MULTIPLE, dot, tap_table
+from gridsniff.dsp.blocks.tape import Tape
+from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.stream import Array
+
+_FRACTION_BITS = 32
+ONE = 1 << _FRACTION_BITS
+
+
+@lru_cache(maxsize=8)
+def lowpass_table(pass_edge: float, stop_edge: float, attenuation_db: float = 65.0) -> Array:
+    """A Kaiser-windowed sinc at evenly spaced fractional delays. Edges are fractions of the input rate."""
+    needed = (attenuation_db - 8) / (2.285 * 2 * math.pi * (stop_edge - pass_edge))
+    length = TAP_MULTIPLE * math.ceil(needed / TAP_MULTIPLE)
+    phases = 1 << max(0, math.ceil(math.log2(1024 * pass_edge)))
+    times = np.arange(length) - (length // 2 - 1) - np.arange(phases + 1)[:, None] / phases
+    window = np.i0(0.1102 * (attenuation_db - 8.7) * np.sqrt(np.maximum(0, 1 - (2 * times / length) ** 2)))
+    taps = np.sinc((pass_edge + stop_edge) * times) * window
+    return tap_table(taps / taps.sum(axis=1, keepdims=True))
+
+
+@kernel
+def interpolate(samples: Array, table: Array, position: int, step: int, count: int) -> Array:
+    """Filter at `count` fixed-point positions. Position 0 uses the taps' whole length from samples[0]."""
+    phases = len(table) - 1
+    result = np.empty(count, np.complex64)
+    for n in range(count):
+        here = position + n * step
+        result[n] = dot(
+            samples, here >> _FRACTION_BITS, table, ((here & ONE - 1) * phases + ONE // 2) >> _FRACTION_BITS
+        )
+    return result
+
+
+class Resampler:
+    def __init__(self, in_hz: float, out_hz: float, pass_hz: float, stop_hz: float | None = None) -> None:
+        """Keeps +-pass_hz. By default it rejects just what would alias or image into that band."""
+        stop_hz = stop_hz or min(in_hz, out_hz) - pass_hz
+        self._table = lowpass_table(pass_hz / in_hz, max(stop_hz, 1.03 * pass_hz) / in_hz)
+        self._length = self._table.shape[1] // 2
+        self._tape = Tape(lead_in=self._length // 2 - 1)
+        self._position = 0
+        self._step = round(in_hz / out_hz * ONE)
+
+    def process(self, samples: Array) -> Array:
+        self._tape.append(samples)
+        room = (len(self._tape.data) - self._length + 1) * ONE - self._position
+        count = max(0, -(-room // self._step))
+        result = interpolate(self._tape.data, self._table, self._position, self._step, count)
+        self._position += count * self._step
+        self._position -= len(self._tape.take(self._position // ONE)) * ONE
+        return result
+
+    def flush(self) -> Array:
+        """The outputs up to the time of the last input."""
+        return self.process(np.zeros(self._length // 2, np.complex64))

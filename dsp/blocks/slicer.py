@@ -1,0 +1,81 @@
+"""The front of every decoder: regroups blocks into slices of one size, and tells where the stream breaks."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.stream import Array, Record, SampleBlock
+from gridsniff.dsp.units import format_hz
+
+MAX_RATE_HZ = 2.5e9
+_LONGEST_SLICE = 1 << 20
+_LARGEST_SAMPLE = 1e6  # beyond it, float32 powers and their products overflow
+
+
+class SlicedDecoder(ABC):
+    """Subclasses see unbroken stretches in fixed slices, so their output cannot depend on the caller's blocks."""
+
+    def __init__(self, slice_s: float) -> None:
+        self._slice_s = slice_s
+        self._first: SampleBlock | None = None
+        self._pending: list[Array] = []
+        self._pending_count = self._next_index = 0
+        self._epoch_s: float | None = None
+
+    @abstractmethod
+    def _begin(self, first: SampleBlock) -> None:
+        """A stretch starts with this block."""
+
+    @abstractmethod
+    def _process(self, samples: Array) -> list[Record]: ...
+
+    @abstractmethod
+    def _finish(self) -> list[Record]:
+        """The stretch has ended."""
+
+    def _time_at(self, offset_s: float) -> float | None:
+        return None if self._epoch_s is None else self._epoch_s + offset_s
+
+    def feed(self, block: SampleBlock) -> list[Record]:
+        if not 0 < block.rate_hz <= MAX_RATE_HZ:
+            raise InputError(f"the sample rate must be above 0 and at most {format_hz(MAX_RATE_HZ, 'S/s')}")
+        samples = np.array(block.samples, np.complex64 if block.is_complex else np.float32)
+        if len(samples) and not np.abs(samples.view(np.float32)).max() <= _LARGEST_SAMPLE:
+            place = int(np.argmin(np.abs(samples) <= _LARGEST_SAMPLE))
+            what = "too large to be a signal" if np.isfinite(samples[place]) else "NaN or infinite"
+            raise InputError(f"sample {block.index + place} is {what}: check the sample format, or mend the capture")
+        records = []
+        first = self._first
+        if first and (
+            block.lost
+            or block.index not in (0, self._next_index)
+            or (block.rate_hz, block.center_hz, block.is_complex) != (first.rate_hz, first.center_hz, first.is_complex)
+        ):
+            records = self._end_stretch()
+        if self._first is None:
+            self._begin(block)
+            self._first, self._next_index = block, block.index
+        if block.time_s is not None:
+            self._epoch_s = block.time_s - self._next_index / block.rate_hz
+        self._next_index += len(samples)
+        self._pending.append(samples)
+        self._pending_count += len(samples)
+        size = max(1, min(round(self._slice_s * block.rate_hz), _LONGEST_SLICE))
+        if self._pending_count >= size:
+            joined = np.concatenate(self._pending) if len(self._pending) > 1 else samples
+            whole = len(joined) - len(joined) % size
+            self._pending, self._pending_count = [joined[whole:]] if whole < len(joined) else [], len(joined) - whole
+            for start in range(0, whole, size):
+                records += self._process(joined[start : start + size])
+        return records
+
+    def _end_stretch(self) -> list[Record]:
+        if self._first is None:
+            return []
+        records = self._process(np.concatenate(self._pending)) if self._pending_count else []
+        self._first, self._pending, self._pending_count = None, [], 0
+        return records + self._finish()
+
+    def flush(self) -> list[Record]:
+        return self._end_stretch()

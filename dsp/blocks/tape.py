@@ -1,0 +1,37 @@
+"""The recent part of a stream, addressed by position in the whole stream."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gridsniff.dsp.stream import Array
+
+
+class Tape:
+    def __init__(self, dtype: DTypeLike = np.complex64, lead_in: int = 0) -> None:
+        """`lead_in` zeros stand before position 0."""
+        self.data: Array = np.zeros(lead_in, dtype)
+        self.start = -lead_in
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.data)
+
+    def append(self, values: Array) -> None:
+        self.data = np.concatenate((self.data, values), dtype=self.data.dtype)
+
+    def read(self, start: int, count: int) -> Array:
+        """A view; shorter than `count` if the tape ends first."""
+        if start < self.start:
+            raise IndexError(f"position {start} was dropped; the tape starts at {self.start}")
+        return self.data[start - self.start : start - self.start + count]
+
+    def drop_before(self, position: int) -> None:
+        count = min(max(position - self.start, 0), len(self.data))
+        self.data = self.data[count:]
+        self.start += count
+
+    def take(self, count: int) -> Array:
+        """Remove and return the oldest samples."""
+        taken = self.data[:count]
+        self.drop_before(self.start + count)
+        return taken

@@ -1,0 +1,76 @@
+"""Removes steady tones from a noise-like signal by cutting them out of a fine spectrum."""
+
+import numpy as np
+from scipy import fft
+
+from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.stream import Array
+
+HOP = 2048
+_SIZE = 2 * HOP
+_WINDOW = (np.sin(np.pi * np.arange(_SIZE) / _SIZE) ** 2).astype(np.float32)
+_BAND = 128  # bins that share one estimate of the floor
+_PEAK, _SKIRT = 22.0, 3.0  # times the floor; noise alone passes the first once in 1e9 bins
+
+
+@kernel
+def _band_floors(power: Array) -> Array:
+    """Each band's mean, leaving out the bins far above it."""
+    floors = np.empty(len(power) // _BAND, np.float32)
+    for band in range(len(floors)):
+        bins = power[band * _BAND : (band + 1) * _BAND]
+        limit = np.float32(np.inf)
+        for _ in range(4):
+            total = count = np.float32(0)
+            for n in range(_BAND):
+                total += bins[n] if bins[n] <= limit else np.float32(0)
+                count += np.float32(bins[n] <= limit)
+            floors[band] = total / count
+            limit = np.float32(6) * floors[band]
+    return floors
+
+
+@kernel
+def _mark_tones(spectrum: Array, marked: Array) -> int:
+    power = np.empty(len(spectrum), np.float32)
+    for n in range(len(power)):
+        power[n] = spectrum[n].real ** 2 + spectrum[n].imag ** 2
+    floors = _band_floors(power)
+    found = 0
+    for band in range(len(floors)):
+        # The higher neighbour, so that the edge of a signal's band is no tone.
+        floor = max(floors[band - 1], floors[band], floors[(band + 1) % len(floors)])
+        for peak in range(band * _BAND, (band + 1) * _BAND):
+            if power[peak] > _PEAK * floor and not marked[peak]:
+                found += 1
+                for direction in (-1, 1):
+                    n = peak
+                    while power[n % len(power)] > _SKIRT * floor and abs(n - peak) < _BAND:
+                        marked[n % len(power)] = True
+                        n += direction
+    return found
+
+
+class ToneRemover:
+    """Takes whole hops and returns as many samples, one hop late."""
+
+    def __init__(self) -> None:
+        self._held: Array = np.zeros(HOP, np.complex64)
+        self._held_tones: Array = np.zeros(HOP, np.complex64)
+        self.strongest: float | None = None  # the last tone removed, in cycles a sample
+
+    def process(self, samples: Array) -> Array:
+        joined = np.concatenate((self._held, samples))
+        hops = joined.reshape(-1, HOP)
+        spectra = fft.fft(np.hstack((hops[:-1], hops[1:])) * _WINDOW, overwrite_x=True)
+        self._held = hops[-1].copy()
+        hops[0] -= self._held_tones
+        hops[-1] = 0
+        for n, spectrum in enumerate(spectra):
+            marked = np.zeros(_SIZE, np.bool_)
+            if _mark_tones(spectrum, marked):
+                spectrum *= marked
+                self.strongest = (int(np.abs(spectrum).argmax()) / _SIZE + 0.5) % 1 - 0.5
+                hops[n : n + 2] -= fft.ifft(spectrum).reshape(2, HOP)
+        self._held_tones = -hops[-1]
+        return joined[:-HOP]

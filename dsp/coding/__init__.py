@@ -1,0 +1,1 @@
+"""Error-correcting codes, checks and pseudo-noise sequences."""

@@ -1,0 +1,1 @@
+"""PRIME (ITU-T G.9904) power-line traffic."""

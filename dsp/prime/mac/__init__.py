@@ -1,0 +1,1 @@
+"""The PRIME MAC layer and what it carries."""

@@ -1,0 +1,123 @@
+"""Turns PDUs, from a receiver or a log, into frame records and events."""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from gridsniff.dsp.prime.mac import layouts
+from gridsniff.dsp.prime.mac.connections import Connections
+from gridsniff.dsp.prime.mac.dissect import Dissection, dissect, fitting_versions
+from gridsniff.dsp.prime.mac.integrity import Key, Subnets, Verdict, is_generic, parse_address
+from gridsniff.dsp.prime.mac.topology import Topology
+from gridsniff.dsp.stream import Fields, Record
+
+_MAX_HELD = 1024
+
+
+@dataclass(frozen=True)
+class HeardPdu:
+    pdu: bytes
+    offset_s: float
+    listened_s: float  # like offset_s, less the time that the source was down
+    time_s: float | None
+    phy: Fields | None
+    quality: Fields
+    clear: bool = True  # heard with margin to spare
+
+
+def _withhold(fields: Fields, pdu: bytes, dissection: Dissection | None) -> None:
+    """Cut the PDU before its first application byte, and drop what was read from there on."""
+    if fields["integrity"] != "ok" or dissection is None:
+        kept: int | None = layouts.GENERIC_HEADER.size
+        if dissection and dissection.packets:
+            dissection.mac["packets"] = []  # bit errors can pass data off as control fields
+    else:
+        kept = dissection.header_bytes
+    if kept is not None and kept < len(pdu):
+        fields.update(mpdu=pdu[:kept].hex(), withheld_bytes=len(pdu) - kept)
+    if dissection:
+        dissection.mac.pop("raw", None)
+        for packet in dissection.packets:
+            packet.fields.pop("raw", None)
+            if summary := packet.fields.get("message", {}).get("dlms"):
+                packet.fields["message"]["dlms"] = {"service": summary["service"], "ciphered": summary["ciphered"]}
+
+
+class Analyser:
+    def __init__(self, addresses: Iterable[str], headers_only: bool, hold_s: float, silence_s: float) -> None:
+        """A PDU of an unknown subnet waits up to `hold_s` for one that verifies it; those after it wait too."""
+        self.subnets = Subnets(parse_address(address) for address in addresses)
+        self.topology = Topology(self.subnets, silence_s)
+        self._connections = Connections()
+        self._headers_only, self._hold_s = headers_only, hold_s
+        self._held: deque[tuple[HeardPdu, bool]] = deque()
+
+    def check(self, pdu: bytes) -> bool | None:
+        """For a receiver that tries several readings: eight bits of CRC are too few to choose by."""
+        verdict = self.subnets.check(pdu)
+        if verdict.integrity == "bad":
+            return False
+        return True if verdict.key else None
+
+    def hear(self, heard: HeardPdu) -> list[Record]:
+        pdu, doubtful = heard.pdu, False
+        verdict = self.subnets.check(pdu)
+        if verdict.integrity == "ok" and verdict.key:
+            self.subnets.add(verdict.key, verdict.version and layouts.BEACONS[verdict.version].read(pdu)["sna"])
+        elif verdict.integrity == "unchecked" and is_generic(pdu) and fitting_versions(pdu):
+            doubtful = not self.subnets.witness(pdu, heard.clear)
+        if not doubtful and not self._held:
+            return self._records(heard, verdict if verdict.integrity != "unchecked" else self.subnets.check(pdu))
+        self._held.append((heard, doubtful))
+        return self._release(heard.offset_s)
+
+    def advance(self, offset_s: float, listened_s: float) -> list[Record]:
+        records = self._release(offset_s)
+        if not self._held:
+            self.topology.advance(listened_s)
+        return records + self._events(offset_s)
+
+    def flush(self) -> list[Record]:
+        return self._release(float("inf"))
+
+    def _release(self, offset_s: float) -> list[Record]:
+        records = []
+        while self._held:
+            heard, doubtful = self._held[0]
+            verdict = self.subnets.check(heard.pdu)
+            waiting = doubtful and verdict.integrity == "unchecked"
+            if waiting and offset_s - heard.offset_s < self._hold_s and len(self._held) <= _MAX_HELD:
+                break
+            self._held.popleft()
+            records += self._records(heard, verdict)
+        return records
+
+    def _events(self, offset_s: float) -> list[Record]:
+        events, self.topology.events = self.topology.events, []
+        return [Record("event", offset_s, event) for event in events]
+
+    def _records(self, heard: HeardPdu, verdict: Verdict) -> list[Record]:
+        pdu, key = heard.pdu, verdict.key
+        dissection = dissect(pdu, verdict.version or self.topology.version(key))
+        if dissection and verdict.integrity == "unchecked" and ("reason" in dissection.mac or not dissection.packets):
+            dissection = None  # nothing speaks for a MAC PDU
+        mac = dissection.mac if dissection else None
+        if dissection and mac:
+            if mac["type"] == "promotion_needed":
+                key = Key.of_address(parse_address(mac["sna"]))
+                key = key if key in self.subnets.known else None
+            mac.setdefault("sna", self.subnets.known.get(key) if key else None)
+            mac.update(subnet=key.name if key else None, sender=None)
+            if key and verdict.integrity == "ok" and mac["type"] != "promotion_needed":
+                self._connections.follow(key.name, dissection, heard.listened_s)
+                mac["sender"] = self.topology.hear(key, mac, heard.quality, heard.listened_s, heard.time_s)
+        fields = {
+            "phy": heard.phy,
+            "mpdu": pdu.hex(),
+            "integrity": verdict.integrity,
+            "mac": mac,
+            "quality": heard.quality,
+        }
+        if self._headers_only:
+            _withhold(fields, pdu, dissection)
+        return [Record("frame", heard.offset_s, fields, time_s=heard.time_s), *self._events(heard.offset_s)]

@@ -1,0 +1,130 @@
+"""Reads data packets, which takes memory of their connection.
+
+ARQ subheader, if the connection has one | SAR byte | segment;      message: 4-32 header 3 | DLMS APDU
+"""
+
+from collections import OrderedDict, deque
+from dataclasses import dataclass, field
+
+from gridsniff.dsp.bitfields import Malformed
+from gridsniff.dsp.prime.mac import dlms, layouts, reassembly
+from gridsniff.dsp.prime.mac.dissect import Dissection, Packet
+from gridsniff.dsp.stream import Fields
+
+MAX_CONNECTIONS = 8192
+MAX_OPEN_STREAMS = 256  # each holds at most 64 segments of 511 bytes
+_SEGMENT_NAMES = ("first", "middle", "last", "last")
+_Address = tuple[str, int, int, int]  # subnet, SID, LNID, LCID
+
+
+@dataclass(frozen=True)
+class _Connection:
+    has_arq: bool
+    kind: int
+
+
+@dataclass
+class _Stream:
+    reassembler: reassembly.Reassembler = field(default_factory=reassembly.Reassembler)
+    sent: deque[int] = field(default_factory=lambda: deque(maxlen=32))
+
+
+def read_arq(payload: bytes) -> tuple[Fields, bytes]:
+    arq = layouts.ARQ_FIRST.read(payload)
+    more, used = arq.pop("m"), 1
+    while more:
+        if used == len(payload):
+            raise Malformed("the ARQ subheader runs past the packet")
+        byte, used = payload[used], used + 1
+        more = byte >> 7
+        if byte & 0x40:
+            arq.setdefault("nackids", []).append(byte & 0x3F)
+        elif more:
+            arq["winsize"] = byte & 0x1F
+        else:
+            arq["ackid"] = byte
+    return arq, payload[used:]
+
+
+def _opens_432(data: bytes) -> bool:
+    return len(data) > layouts.LLC_432.size and data[0] >> 6 == reassembly.FIRST and data[1] == layouts.LLC_432_DATA
+
+
+def _recognise(packet: Packet) -> _Connection | None:
+    """A connection that was opened before listening began shows itself by the start of a 4-32 message."""
+    if not packet.has_arq and _opens_432(packet.payload):
+        return _Connection(False, layouts.CONNECTION_432)
+    try:
+        if packet.has_arq is not False and _opens_432(read_arq(packet.payload)[1]):
+            return _Connection(True, layouts.CONNECTION_432)
+    except Malformed:
+        pass
+    return None
+
+
+def _describe(segments: list[reassembly.Segment], kind: int | None) -> Fields:
+    data = b"".join(segment.data for segment in segments)
+    if segments[-1].kind == reassembly.LAST_WITH_CRC:
+        data = data[: -layouts.CRC_BYTES]
+    message: Fields = {"length": len(data), "segments": len(segments)}
+    if kind == layouts.CONNECTION_432 and len(data) >= layouts.LLC_432.size:
+        message["llc"] = layouts.LLC_432.read(data)
+        if summary := dlms.summarise(data[layouts.LLC_432.size :]):
+            message["dlms"] = summary
+    return message
+
+
+class Connections:
+    def __init__(self) -> None:
+        self._known: OrderedDict[_Address, _Connection] = OrderedDict()
+        self._streams: OrderedDict[tuple[_Address, str, int | None], _Stream] = OrderedDict()
+
+    def follow(self, subnet: str, dissection: Dissection, now_s: float) -> None:
+        """Add `arq`, `sar` and `message` to a verified PDU's data packets."""
+        for packet in dissection.packets:
+            fields = packet.fields
+            if fields["type"] == "CON" and (con := fields.get("fields")):
+                address = (subnet, fields["sid"], fields["lnid"], con["lcid"])
+                self._remember(address, None if con["n"] else _Connection(bool(con["arq"]), con["type"]))
+            elif fields["type"] == "DATA" and packet.payload and "reason" not in fields:
+                try:
+                    self._read_data(
+                        (subnet, fields["sid"], fields["lnid"], fields["lcid"]), packet, dissection.mac, now_s
+                    )
+                except Malformed as fault:
+                    fields["reason"] = f"{fault}; only mpdu has the bytes"
+
+    def _remember(self, address: _Address, connection: _Connection | None) -> None:
+        self._known.pop(address, None)
+        if connection:
+            self._known[address] = connection
+        if len(self._known) > MAX_CONNECTIONS:
+            self._known.popitem(last=False)
+
+    def _read_data(self, address: _Address, packet: Packet, mac: Fields, now_s: float) -> None:
+        connection = self._known.get(address) or _recognise(packet)
+        self._remember(address, connection)
+        has_arq = packet.has_arq if packet.has_arq is not None else connection and connection.has_arq
+        if has_arq is None:
+            raise Malformed("the connection's set-up was not heard, so it is unknown whether ARQ is on")
+        fields, rest, packet_id = packet.fields, packet.payload, None
+        if has_arq:
+            fields["arq"], rest = read_arq(rest)
+            packet_id = fields["arq"]["pktid"]
+        if not rest:
+            return
+        # Packet ids tie together the copies that switches relay; without them each hop stands alone.
+        key = (address, mac["direction"], None if has_arq else mac["level"])
+        stream = self._streams[key] = self._streams.pop(key, None) or _Stream()
+        if len(self._streams) > MAX_OPEN_STREAMS:
+            self._streams.popitem(last=False)
+        sar = layouts.SAR.read(rest)
+        segment = reassembly.Segment(sar["type"], sar["count"], rest[1:])
+        fields["sar"] = {"type": _SEGMENT_NAMES[segment.kind], "seq" if segment.kind else "nsegs": segment.count}
+        fields["sar"]["length"] = len(segment.data)
+        if has_arq:
+            mark = hash((mac["level"], packet_id, segment))
+            fields["arq"]["retransmission"] = mark in stream.sent
+            stream.sent.append(mark)
+        if segments := stream.reassembler.add(segment, packet_id, now_s):
+            fields["message"] = _describe(segments, connection.kind if connection else None)

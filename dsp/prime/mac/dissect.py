@@ -1,0 +1,108 @@
+"""Splits one MAC PDU into its fields and packets, with no memory of other PDUs.
+
+generic:           header 3 | packet header 6 (1.4: 7) | payload | more packets ... | CRC 4
+beacon:            14 bytes | CRC 4
+promotion needed:  13 bytes | CRC 1
+"""
+
+from dataclasses import dataclass, field
+
+from gridsniff.dsp.prime.mac import control, layouts
+from gridsniff.dsp.prime.mac.integrity import is_generic
+from gridsniff.dsp.prime.mac.layouts import V13, V14
+from gridsniff.dsp.stream import Fields
+
+
+@dataclass(frozen=True)
+class Packet:
+    fields: Fields  # as published
+    payload: bytes
+    start: int  # of the payload in the PDU
+    has_arq: bool | None  # 1.3.6 does not say
+
+
+@dataclass(frozen=True)
+class Dissection:
+    mac: Fields
+    packets: list[Packet] = field(default_factory=list)
+    header_bytes: int | None = None  # how much of the PDU precedes any application bytes or keys; None if all
+
+
+def _walk(pdu: bytes, version: str) -> tuple[list[tuple[Fields, int]], int]:
+    """The packet headers that fit, each with the start of its payload, and where they end."""
+    layout, position, end = layouts.PACKET_HEADER[version], layouts.GENERIC_HEADER.size, len(pdu) - layouts.CRC_BYTES
+    found = []
+    while position + layout.size <= end:
+        header = layout.read(pdu, position)
+        if position + layout.size + header["len"] > end:
+            break
+        found.append((header, position + layout.size))
+        position += layout.size + header["len"]
+    return found, position
+
+
+def fitting_versions(pdu: bytes) -> list[str]:
+    """The versions whose packets fill a generic PDU exactly."""
+    return [version for version in (V13, V14) if _walk(pdu, version)[1] == len(pdu) - layouts.CRC_BYTES]
+
+
+def _packet(pdu: bytes, header: Fields, start: int, version: str, downlink: bool) -> Packet:
+    payload = pdu[start : start + header["len"]]
+    name = layouts.CONTROL_NAMES.get(header["lcid"], f"CTYPE_{header['lcid']}") if header["c"] else "DATA"
+    fields = {"type": name, "sid": header["sid"], "lnid": header["lnid"], "length": header["len"]}
+    fields.update((flag, header[flag]) for flag in ("prio", "nad", "spad", "rm", "tref", "psh") if flag in header)
+    if not header["c"]:
+        fields["lcid"] = header["lcid"]
+    if header.get("tref") or header.get("psh"):
+        fields["reason"] = "a time or security subheader of unknown layout comes first; only mpdu has the bytes"
+    elif header["c"]:
+        fields.update(control.read(name, payload, version, downlink))
+    return Packet(fields, payload, start, bool(header["arq"]) if version == V14 else None)
+
+
+def _generic_as(pdu: bytes, version: str) -> Dissection:
+    head = layouts.GENERIC_HEADER.read(pdu)
+    headers, end = _walk(pdu, version)
+    packets = [_packet(pdu, header, start, version, bool(head["do"])) for header, start in headers]
+    mac = {"type": "generic", "version": version, "level": head["level"], "direction": "down" if head["do"] else "up"}
+    mac["packets"] = [packet.fields for packet in packets]
+    private = [
+        packet.start
+        for packet in packets
+        if packet.payload and ("reason" in packet.fields or "key_bytes" in packet.fields.get("fields", ("key_bytes",)))
+    ]
+    if end != len(pdu) - layouts.CRC_BYTES:
+        mac.update(reason="the packet lengths do not fill the PDU", raw=pdu[end : -layouts.CRC_BYTES].hex())
+        private.append(end)
+    return Dissection(mac, packets, min(private, default=None))
+
+
+def _generic(pdu: bytes, usual_version: str | None) -> Dissection:
+    fitting = fitting_versions(pdu)
+    if len(fitting) == 1:
+        return _generic_as(pdu, fitting[0])
+    if usual_version:
+        return _generic_as(pdu, usual_version)
+    readings = [_generic_as(pdu, version) for version in fitting or (V13,)]
+    best = min(readings, key=lambda reading: (sum("reason" in p.fields for p in reading.packets), len(reading.packets)))
+    if not fitting:
+        best.mac["version"] = None
+    return best
+
+
+def dissect(pdu: bytes, version: str | None = None) -> Dissection | None:
+    """None if the bytes are no MAC PDU. `version` settles what the PDU itself leaves open."""
+    kind = layouts.header_type(pdu)
+    if kind == layouts.BEACON and len(pdu) == layouts.BEACON_BYTES:
+        fields = layouts.BEACONS[version or V13].read(pdu)
+        del fields["ht"]
+        named = {name: fields.pop(name) for name in ("sna", "sid", "level")}
+        return Dissection({"type": "beacon", "version": version, **named, "fields": fields})
+    if kind == layouts.PROMOTION_NEEDED and len(pdu) == layouts.PROMOTION_NEEDED_BYTES:
+        fields = layouts.PROMOTION_NEEDED_PDU.read(pdu)
+        del fields["ht"]
+        named = {name: fields.pop(name) for name in ("sna", "pna")}
+        return Dissection(
+            {"type": "promotion_needed", "version": V14 if fields["ver"] else V13, **named, "fields": fields}
+        )
+    return _generic(pdu, version) if is_generic(pdu) else None

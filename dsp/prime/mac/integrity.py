@@ -1,0 +1,120 @@
+"""Verifies the MAC's checks, and learns the subnets that they depend on.
+
+A generic PDU's two checks start from the subnet address (SNA), which only beacons carry. But all that the address
+leaves behind is one value in each check's register. That pair, the subnet's *key*, can be worked back from any
+intact PDU, so two PDUs that give the same key vouch for each other.
+"""
+
+import re
+from collections import OrderedDict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from gridsniff.dsp.coding.crc import crc8, crc32, crc32_rewind
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.prime.mac import layouts
+from gridsniff.dsp.prime.mac.layouts import V13, V14
+
+MAX_SUBNETS = 64
+_MAX_CANDIDATES = 256
+_SHORTEST_GENERIC = layouts.GENERIC_HEADER.size + layouts.CRC_BYTES
+_CRC8_REWIND = {crc8(bytes((register, 0))): register for register in range(256)}
+
+
+@dataclass(frozen=True)
+class Key:
+    hcs: int
+    crc: int
+
+    @classmethod
+    def of_address(cls, sna: bytes) -> "Key":
+        return cls(crc8(sna), crc32(sna))
+
+    @classmethod
+    def of_pdu(cls, pdu: bytes) -> "Key":
+        return cls(_hcs_register(pdu), crc32_rewind(crc32(pdu), len(pdu)))
+
+    @classmethod
+    def of_name(cls, name: str) -> "Key":
+        return cls(int(name[:2], 16), int(name[2:], 16))
+
+    @property
+    def name(self) -> str:
+        return f"{self.hcs:02x}{self.crc:08x}"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    integrity: str  # ok, bad or unchecked
+    key: Key | None = None
+    version: str | None = None  # where the check itself tells it
+
+
+def parse_address(text: str) -> bytes:
+    digits = re.sub(r"[\s:.-]", "", text)
+    if not re.fullmatch(r"[0-9a-fA-F]{12}", digits):
+        raise InputError(f"{text!r} is not a subnet address; write six bytes in hex, like 00:80:e1:36:d8:60")
+    return bytes.fromhex(digits)
+
+
+def _hcs_register(pdu: bytes) -> int:
+    return _CRC8_REWIND[crc8(pdu[:2]) ^ pdu[2]]
+
+
+def is_generic(pdu: bytes) -> bool:
+    return layouts.header_type(pdu) == layouts.GENERIC and len(pdu) >= _SHORTEST_GENERIC
+
+
+def _check_beacon(pdu: bytes) -> Verdict:
+    body, check = pdu[: -layouts.CRC_BYTES], int.from_bytes(pdu[-layouts.CRC_BYTES :])
+    for version, suffix in ((V13, b""), (V14, layouts.BEACON_14_CRC_SUFFIX)):
+        if crc32(body + suffix) == check:
+            return Verdict("ok", Key.of_address(parse_address(layouts.BEACONS[version].read(pdu)["sna"])), version)
+    return Verdict("bad")
+
+
+class Subnets:
+    def __init__(self, addresses: Iterable[bytes] = ()) -> None:
+        self._given = {Key.of_address(sna): sna.hex(":") for sna in addresses}
+        self.known: OrderedDict[Key, str | None] = OrderedDict(self._given)  # the address, where it is known
+        self._witnesses: OrderedDict[Key, dict[int, int]] = OrderedDict()
+
+    def check(self, pdu: bytes) -> Verdict:
+        kind = layouts.header_type(pdu)
+        if kind == layouts.BEACON and len(pdu) == layouts.BEACON_BYTES:
+            return _check_beacon(pdu)
+        if kind == layouts.PROMOTION_NEEDED and len(pdu) == layouts.PROMOTION_NEEDED_BYTES:
+            return Verdict("bad" if crc8(pdu) else "ok")
+        verdict = Verdict("unchecked")
+        if is_generic(pdu):
+            hcs = _hcs_register(pdu)
+            for key in self.known:
+                passed = (key.hcs == hcs) + (crc32(pdu, key.crc) == 0)
+                if passed == 2:
+                    return Verdict("ok", key)
+                if passed:
+                    verdict = Verdict("bad", key)
+        return verdict
+
+    def add(self, key: Key, sna: str | None = None) -> None:
+        self.known[key] = sna or self.known.get(key)
+        self.known.move_to_end(key)
+        if len(self.known) > MAX_SUBNETS + len(self._given):
+            del self.known[next(old for old in self.known if old not in self._given)]
+
+    def witness(self, pdu: bytes, clear: bool) -> bool:
+        """Count an unchecked generic PDU for its key; True once that key is accepted.
+
+        The same bit error in two PDUs gives the same wrong key. So it takes two different PDUs that were heard
+        `clear`ly, or four that were not.
+        """
+        key = Key.of_pdu(pdu)
+        votes = self._witnesses.setdefault(key, {})
+        votes[hash(pdu)] = 2 if clear else 1
+        if sum(votes.values()) >= 4:
+            del self._witnesses[key]
+            self.add(key)
+            return True
+        if len(self._witnesses) > _MAX_CANDIDATES:
+            self._witnesses.popitem(last=False)
+        return False

@@ -1,0 +1,218 @@
+"""The tree of one subnet, built from the frames that verify.
+
+A packet's SID and LNID name the node at the far end of its path, whoever is sending it now. The generic header's
+LEVEL names the hop. The sender follows from the two, once the switches on the path are known.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable
+
+from gridsniff.dsp.prime.mac.layouts import NO_SWITCH, UNREGISTERED_LNID, V13
+from gridsniff.dsp.prime.mac.stations import Moment, Station
+from gridsniff.dsp.stream import Fields
+
+MAX_NODES = 4096
+_MULTICAST_LNID = UNREGISTERED_LNID - 1
+_FORGET_AFTER_S = 7 * 86400.0
+
+
+class Subnet:
+    def __init__(self, report: Callable[[str, Fields], None]) -> None:
+        self.version: str | None = None
+        self.base = Station(sid=0, lnid=0, switch_id=0)
+        self.nodes: OrderedDict[tuple[int, int], Station] = OrderedDict()
+        self.switches = {0: self.base}
+        self._by_eui: dict[str, Station] = {}
+        self._report = report
+
+    def stations(self) -> list[Station]:
+        return [self.base, *self.nodes.values(), *(switch for switch in self.switches.values() if switch.lnid is None)]
+
+    def restore(self, station: Station) -> None:
+        if station.switch_id == 0:
+            self.base = station
+        elif station.sid is not None and station.lnid is not None:
+            self.nodes[station.sid, station.lnid] = station
+        if station.switch_id is not None:
+            self.switches[station.switch_id] = station
+        if station.eui48:
+            self._by_eui[station.eui48] = station
+
+    def _path(self, sid: int) -> list[Station]:
+        """The switches from `sid` towards the base node, as far as they are known."""
+        path: list[Station] = []
+        seen = set()
+        step: int | None = sid
+        while step in self.switches and step not in seen:
+            seen.add(step)
+            path.append(self.switches[step])
+            step = path[-1].sid
+        return path
+
+    def _level_under(self, path: list[Station]) -> int | None:
+        if path and path[-1] is self.base:
+            return len(path) - 1
+        return next((s.beacon_level + hops for hops, s in enumerate(path) if s.beacon_level is not None), None)
+
+    def _sender(self, sid: int, node: Station | None, hop: int, downlink: bool) -> Station | None:
+        if downlink and hop == 0:
+            return self.base
+        path = self._path(sid)
+        level = self._level_under(path)
+        if level is None or hop > level:
+            return None
+        hops_from_node = level - hop + downlink
+        return [node, *path][hops_from_node] if hops_from_node <= len(path) else None
+
+    def _event(self, name: str, station: Station, **details: object) -> None:
+        self._report(name, {"address": station.address, "eui48": station.eui48, "serial": station.serial, **details})
+
+    def _alive(self, station: Station, now: Moment) -> None:
+        station.is_alive(now)
+        if station.silent:
+            station.silent = False
+            self._event("node_returned", station)
+
+    def _switch(self, sid: int, now: Moment) -> Station:
+        if sid not in self.switches:
+            self.switches[sid] = Station(switch_id=sid, heard_s=now.clock_s)
+        return self.switches[sid]
+
+    def _add(self, sid: int, lnid: int, now: Moment) -> Station:
+        if len(self.nodes) >= MAX_NODES:
+            self._remove(next(iter(self.nodes.values())), "forgotten")
+        self._switch(sid, now)
+        node = self.nodes[sid, lnid] = Station(sid, lnid, heard_s=now.clock_s)
+        return node
+
+    def _remove(self, node: Station, reason: str) -> None:
+        if self.nodes.pop((node.sid or 0, node.lnid or 0), None) is None:
+            return
+        self._by_eui.pop(node.eui48 or "", None)
+        self._event("node_left", node, reason=reason)
+        self._close_switch(node)
+
+    def _close_switch(self, node: Station) -> None:
+        sid, node.switch_id, node.beacon_level, node.beacon_seq = node.switch_id, None, None, None
+        if sid is not None and self.switches.pop(sid, None):
+            orphans = [child for child in self.nodes.values() if child.sid == sid]
+            for child in orphans:
+                self._remove(child, "switch_lost")
+
+    def _promote(self, node: Station, sid: int) -> None:
+        if sid in (0, NO_SWITCH, node.switch_id) or any(s.switch_id == sid for s in self._path(node.sid or 0)):
+            return
+        self._close_switch(node)
+        holder = self.switches.get(sid)
+        if holder and holder.lnid is not None:
+            self._demote(holder)
+        elif holder:
+            node.beacon_level, node.beacons, node.beacons_missed = (
+                holder.beacon_level,
+                holder.beacons,
+                holder.beacons_missed,
+            )
+        node.switch_id, self.switches[sid] = sid, node
+        self._event("node_promoted", node, switch_id=sid)
+
+    def _demote(self, node: Station) -> None:
+        if node.switch_id is not None:
+            self._event("node_demoted", node, switch_id=node.switch_id)
+            self._close_switch(node)
+
+    def _register(self, sid: int, lnid: int, reg: Fields, now: Moment) -> Station | None:
+        node = self.nodes.get((sid, lnid))
+        if reg["n"]:
+            if node:
+                self._remove(node, "unregistered")
+            return None
+        if node and node.eui48 == reg["eui48"]:
+            return node
+        if node and node.eui48:
+            self._remove(node, "replaced")
+        former = self._by_eui.get(reg["eui48"])
+        if former:
+            self._remove(former, "moved")
+        node = self.nodes.get((sid, lnid)) or self._add(sid, lnid, now)
+        node.eui48, node.serial = reg["eui48"], node.serial or (former.serial if former else None)
+        self._by_eui[reg["eui48"]] = node
+        self._event("node_joined", node)
+        return node
+
+    def _follow(self, packet: Fields, mac: Fields, now: Moment) -> Station | None:
+        """Apply one packet; returns the node that it concerns."""
+        sid, lnid, kind, fields = packet["sid"], packet["lnid"], packet["type"], packet.get("fields")
+        uplink = mac["direction"] == "up"
+        if lnid >= _MULTICAST_LNID or (sid, lnid) == (0, 0):
+            return None
+        node = self.nodes.get((sid, lnid))
+        if kind == "REG" and fields:
+            node = self._register(sid, lnid, fields, now)
+        elif node is None and not (fields and fields.get("n")):
+            node = self._add(sid, lnid, now)
+            self._event("node_found", node)
+        if node is None:
+            return None
+        self.nodes.move_to_end((sid, lnid))
+        if uplink:
+            self._alive(node, now)
+        if not fields:
+            return node
+        if kind == "CON" and "serial" in fields:
+            node.serial = fields["serial"]
+        elif kind == "PRO" and fields["n"] and fields["nsid"] == node.switch_id:
+            self._demote(node)
+        elif kind == "PRO" and not fields["n"] and uplink:
+            self._promote(node, fields["nsid"])
+        elif kind == "ALV" and uplink and fields.get("r", 1):
+            node.answered_keepalive(now)
+            if mac["version"] == V13:  # the reply names the node's own switch id, if it has one
+                self._demote(node) if fields["ssid"] == NO_SWITCH else self._promote(node, fields["ssid"])
+        return node
+
+    def hear(self, mac: Fields, quality: Fields, now: Moment) -> Station | None:
+        """Apply a beacon or a generic PDU. Returns the station that sent it, where that can be told."""
+        self.version = mac["version"] or self.version
+        sender: Station | None = None
+        if mac["type"] == "beacon":
+            sender = self._switch(mac["sid"], now)
+            sender.beacon_level = mac["level"]
+            sender.sent_beacon(mac["fields"]["seq"], mac["fields"]["frq"], now)
+        for packet in mac.get("packets", ()):
+            known = self.nodes.get((packet["sid"], packet["lnid"]))
+            node = self._follow(packet, mac, now) or known
+            sender = sender or self._sender(packet["sid"], node, mac["level"], mac["direction"] == "down")
+            if node and "retransmission" in packet.get("arq", ()):
+                node.segments += 1
+                node.retransmissions += packet["arq"]["retransmission"]
+        if sender:
+            self._alive(sender, now)
+            sender.sent_frame(quality)
+        return sender
+
+    def check_silence(self, clock_s: float, silence_s: float) -> None:
+        in_use = {node.sid for node in self.nodes.values()}
+        for station in self.stations():
+            quiet_s = clock_s - station.heard_s
+            if station.lnid is None and not station.frames:  # a switch that is only inferred
+                if station.switch_id not in in_use:
+                    self._close_switch(station)
+            elif quiet_s > _FORGET_AFTER_S and station is not self.base and station.switch_id not in in_use:
+                self._close_switch(station) if station.lnid is None else self._remove(station, "forgotten")
+            elif not station.silent and quiet_s > max(silence_s, 3 * min(station.keepalive_gap_s or 0, 4096)):
+                station.silent = True
+                self._event("node_silent", station, quiet_s=round(quiet_s, 1))
+
+    def describe(self, clock_s: float) -> list[Fields]:
+        levels = {sid: self._level_under(self._path(sid)) for sid in self.switches}
+        described = []
+        for station in self.stations():
+            role = "base" if station is self.base else "terminal" if station.switch_id is None else "switch"
+            parent = None if role == "base" or station.sid is None else self.switches.get(station.sid)
+            level = None if station.sid is None else levels.get(station.sid)
+            if station.sid is None and station.beacon_level:
+                level = station.beacon_level - 1
+                parent = self.base if level == 0 else None
+            place = {"address": station.address, "role": role, "parent": parent and parent.address, "level": level}
+            described.append(place | station.describe(clock_s))
+        return described

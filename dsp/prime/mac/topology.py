@@ -1,0 +1,105 @@
+"""The models of all subnets heard on one line, their events, and their saved form."""
+
+from collections import OrderedDict
+from dataclasses import asdict
+from functools import partial
+
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.prime.mac.integrity import Key, Subnets
+from gridsniff.dsp.prime.mac.stations import Moment, Station
+from gridsniff.dsp.prime.mac.subnet import Subnet
+from gridsniff.dsp.stream import Fields
+
+STATE_VERSION = 1
+MAX_MODELS = 8
+_CHECK_EVERY_S = 10.0
+
+
+class Topology:
+    def __init__(self, subnets: Subnets, silence_s: float) -> None:
+        self._subnets, self._silence_s = subnets, silence_s
+        self._models: OrderedDict[Key, Subnet] = OrderedDict()
+        self._clock_s = self._checked_s = self._restored_s = 0.0
+        self.events: list[Fields] = []
+
+    def _model(self, key: Key) -> Subnet:
+        if key not in self._models:
+            self._models[key] = Subnet(partial(self._report, key))
+            self._models[key].base.heard_s = self._clock_s
+            if len(self._models) > MAX_MODELS:
+                self._models.popitem(last=False)
+        self._models.move_to_end(key)
+        return self._models[key]
+
+    def _report(self, key: Key, event: str, details: Fields) -> None:
+        self.events.append({"event": event, "subnet": key.name, "sna": self._subnets.known.get(key), **details})
+
+    def version(self, key: Key | None) -> str | None:
+        return self._models[key].version if key in self._models else None
+
+    def advance(self, listened_s: float) -> None:
+        self._clock_s = max(self._clock_s, self._restored_s + listened_s)
+        if self._clock_s - self._checked_s >= _CHECK_EVERY_S:
+            self._checked_s = self._clock_s
+            for model in self._models.values():
+                model.check_silence(self._clock_s, self._silence_s)
+
+    def hear(self, key: Key, mac: Fields, quality: Fields, listened_s: float, time_s: float | None) -> str | None:
+        """Returns the sender's address, where it can be told."""
+        self.advance(listened_s)
+        sender = self._model(key).hear(mac, quality, Moment(self._restored_s + listened_s, time_s))
+        return sender.address if sender else None
+
+    def describe(self) -> Fields:
+        return {
+            "subnets": [
+                {
+                    "subnet": key.name,
+                    "sna": self._subnets.known.get(key),
+                    "version": model.version,
+                    "nodes": model.describe(self._clock_s),
+                }
+                for key, model in sorted(self._models.items(), key=lambda item: item[0].name)
+            ]
+        }
+
+    def save(self) -> Fields:
+        subnets = [
+            {
+                "subnet": key.name,
+                "sna": self._subnets.known.get(key),
+                "version": model.version,
+                "stations": [
+                    {name: value for name, value in asdict(station).items() if value is not None}
+                    for station in model.stations()
+                ],
+            }
+            for key, model in self._models.items()
+        ]
+        return {"version": STATE_VERSION, "clock_s": self._clock_s, "subnets": subnets}
+
+    def restore(self, state: Fields) -> None:
+        try:
+            if state["version"] != STATE_VERSION:
+                raise InputError(f"it has format {state['version']}, and this release reads {STATE_VERSION}")
+            clock_s = float(state["clock_s"])
+            saved = [
+                (
+                    Key.of_name(subnet["subnet"]),
+                    subnet["sna"],
+                    subnet["version"],
+                    [Station(**s) for s in subnet["stations"]],
+                )
+                for subnet in state["subnets"]
+            ]
+        except (KeyError, TypeError, ValueError) as fault:
+            raise InputError(f"the saved topology cannot be read: {fault}") from fault
+        self._clock_s = self._checked_s = self._restored_s = clock_s
+        for key, sna, version, stations in saved:
+            self._subnets.add(key, sna)
+            model = self._model(key)
+            model.version = version
+            for station in stations:
+                # What went by while nobody listened is no loss of the station's.
+                station.beacon_seq = station.keepalive_s = None
+                model.restore(station)

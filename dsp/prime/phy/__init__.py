@@ -1,0 +1,1 @@
+"""The PRIME physical layer."""

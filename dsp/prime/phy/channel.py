@@ -1,0 +1,128 @@
+"""Estimates of the line: each carrier's gain, each carrier's noise, and the clock's drift through a frame."""
+
+import numpy as np
+from scipy import fft
+
+from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, OFFSETS
+from gridsniff.dsp.stream import Array
+
+TINY = 1e-30
+# Orthonormal polynomials: the first n describe echoes up to about n / 2.4 samples from the main path.
+_BASIS = np.ascontiguousarray(np.linalg.qr(np.polynomial.legendre.legvander(OFFSETS / 48, 44))[0].T, np.float32)
+_SLOPE_GRID = 1024
+
+
+def spectra(windows: Array) -> Array:
+    """The 97 carriers of each window of 128 samples, scaled so that their powers add up to the signal's."""
+    carriers: Array = fft.fft(windows, norm="forward").take(OFFSETS, axis=-1)
+    return carriers
+
+
+def waveforms(carriers: Array) -> Array:
+    full = np.zeros((len(carriers), FFT_SIZE), np.complex64)
+    full[:, OFFSETS] = carriers
+    windows: Array = fft.ifft(full, norm="forward")
+    return windows
+
+
+def power(values: Array) -> Array:
+    result: Array = values.real**2 + values.imag**2
+    return result
+
+
+def phase_slope(values: Array) -> float:
+    """Radians a carrier of the strongest path in `values`, which may have several rows."""
+    strength = power(fft.fft(values, _SLOPE_GRID))
+    peak = int((strength.sum(axis=0) if values.ndim > 1 else strength).argmax())
+    return 2 * np.pi * ((peak / _SLOPE_GRID + 0.5) % 1 - 0.5)
+
+
+@kernel
+def _project(raw: Array, slope: float, variance: float, basis: Array) -> tuple[Array, int]:
+    ramp = np.empty(CARRIERS, np.complex64)
+    level = np.empty(CARRIERS, np.complex64)
+    turn, step = 1 + 0j, complex(np.cos(slope), np.sin(slope))
+    for k in range(CARRIERS):
+        ramp[k], level[k] = turn, raw[k] * turn.conjugate()
+        turn *= step
+    weights = np.zeros(len(basis), np.complex64)
+    order, gain, best = 1, 0.0, -np.inf
+    for n in range(len(basis)):
+        real = imag = np.float32(0)
+        for k in range(CARRIERS):
+            real += basis[n, k] * level[k].real
+            imag += basis[n, k] * level[k].imag
+        weights[n] = complex(real, imag)
+        gain += real * real + imag * imag - 2.2 * variance
+        if gain > best:
+            order, best = n + 1, gain
+    fitted = np.zeros(CARRIERS, np.complex64)
+    for n in range(order):
+        for k in range(CARRIERS):
+            fitted[k] += weights[n] * basis[n, k]
+    for k in range(CARRIERS):
+        fitted[k] *= ramp[k]
+    return fitted, order
+
+
+def smooth_gain(raw: Array, variance: float, slope: float | None = None) -> tuple[Array, int]:
+    """Fit noisy per-carrier gains with as many terms as stand clear of `variance`. Returns the fit and that count."""
+    return _project(
+        raw.astype(np.complex64, copy=False), phase_slope(raw) if slope is None else slope, variance, _BASIS
+    )
+
+
+@kernel
+def smooth_noise(raw: Array, count: float) -> Array:
+    """Average noise powers, each the mean of `count` readings, over neighbours; a carrier that stands out keeps its own."""
+    smooth = np.empty(CARRIERS, np.float32)
+    outlier = 1 + 4 / np.sqrt(count) + 3 / count
+    for k in range(CARRIERS):
+        limit = np.inf
+        for _ in range(2):
+            total, used = 0.0, 0
+            for n in range(max(0, k - 8), min(CARRIERS, k + 9)):
+                if raw[n] <= limit:
+                    total += raw[n]
+                    used += 1
+            smooth[k] = total / used + TINY
+            limit = outlier * smooth[k]
+        if raw[k] > limit:
+            smooth[k] = raw[k]
+    return smooth
+
+
+class Drift:
+    """Each symbol's common phase and phase slope, smoothed by what clocks can do.
+
+    A clock error turns each carrier in proportion to its frequency, which ties the slope to the phase. A radio's
+    oscillator turns all alike. Both also wander a little, as the mains' load and a relay's seams make them.
+    """
+
+    def __init__(self, symbols: int, center_bin: int, has_oscillator: bool) -> None:
+        self.phase = np.zeros(symbols)
+        self.slope = np.zeros(symbols)
+        time = np.arange(symbols, dtype=float)
+        steady, wander = np.outer(time, time), np.minimum.outer(time, time)
+        clock = (2 * np.pi * 140 / 128 * 100e-6) ** 2 * steady + (0.012 / 134) ** 2 * wander
+        common = (0.5 if has_oscillator else 0.002) ** 2 * steady + 0.1
+        self._prior = np.block(
+            [[center_bin**2 * clock + common, center_bin * clock], [center_bin * clock, clock + 1e-5]]
+        )
+
+    def turns(self) -> Array:
+        angles = (self.phase[:, None] + self.slope[:, None] * OFFSETS).astype(np.float32)
+        turns: Array = np.cos(angles) + 1j * np.sin(angles)
+        return turns
+
+    def update(self, pulls: Array, certainty: Array) -> None:
+        """One Newton step from the first symbols' log-likelihood: its slope and curvature by each carrier's phase."""
+        count, total = len(pulls), len(self.phase)
+        seen = np.concatenate((np.arange(count), total + np.arange(count)))
+        information = np.concatenate((certainty.sum(axis=1), certainty @ OFFSETS**2)) + 1e-6
+        gradient = np.concatenate((pulls.sum(axis=1), pulls @ OFFSETS))
+        measured = np.concatenate((self.phase[:count], self.slope[:count])) + gradient / information
+        links = self._prior[:, seen]
+        fitted = links @ np.linalg.solve(links[seen] + np.diag(1 / information), measured)
+        self.phase, self.slope = fitted[:total], fitted[total:]

@@ -1,0 +1,90 @@
+"""The dear detector. It estimates the channel, detects coherently, decodes, and feeds each result to the next pass."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridsniff.dsp.blocks.impulses import impulse_weights
+from gridsniff.dsp.coding import bcjr
+from gridsniff.dsp.prime.phy import channel, trellis
+from gridsniff.dsp.prime.phy.layout import CARRIERS
+from gridsniff.dsp.prime.phy.section import Section
+from gridsniff.dsp.stream import Array
+
+_RESIDUAL_IMPULSE = 4.5
+_IDLE_READINGS = 6.0  # what the idle line's noise shape counts for beside the frame's own symbols
+
+
+class CoherentDetector:
+    """Works on one section, after any number of symbols whose points are known."""
+
+    def __init__(
+        self, windows: Array, carriers: Array, known: Array, gain: Array, noise: Array, drift: channel.Drift
+    ) -> None:
+        """`windows` are the samples as received; `carriers` their spectra after a first blanking."""
+        self._windows, self._carriers = windows, carriers
+        self._first = len(known)
+        self._points = np.vstack((known, np.zeros((len(carriers) - len(known), CARRIERS), np.complex64)))
+        self._shape = noise / noise.mean()
+        self.gain, self.noise, self.drift = gain, np.broadcast_to(noise, carriers.shape), drift
+
+    def _matched(self) -> Array:
+        matched: Array = self._carriers * (self.gain * self.drift.turns()).conj() / self.noise
+        return matched
+
+    def _follow_drift(self, matched: Array) -> None:
+        pulls = 2 * (matched * self._points[: len(matched)].conj()).imag
+        # Where the data is in doubt, the pulls' own spread tells how little they say.
+        certainty = np.minimum(pulls * pulls, 6 * channel.power(self.gain) / self.noise[: len(matched)])
+        sure = 2 * channel.power(self.gain) / self.noise[: len(matched)]
+        doubt = 1 - channel.power(self._points[: len(matched)]).mean(axis=1, keepdims=True)
+        self.drift.update(pulls, np.where(doubt < 0.05, sure, certainty))
+
+    def acquire(self, bits: int) -> None:
+        """Find the drift blindly, reaching further into the frame as it becomes known."""
+        if self._first:
+            self._follow_drift(self._matched()[: self._first])
+        reach = 2
+        while True:
+            matched = self._matched()[: self._first + reach]
+            self._points[self._first : len(matched)] = trellis.expected_points(matched[self._first :], bits)
+            self._follow_drift(matched)
+            if len(matched) == len(self._points):
+                return
+            reach *= 2
+
+    def _estimate(self) -> None:
+        """Refit the gain, cancel impulses against what was probably sent, and measure the noise that is left."""
+        turns, count = self.drift.turns(), len(self._points)
+        raw = (self._carriers * (turns * self._points).conj()).mean(axis=0)
+        variance = self.noise.mean(axis=0) / count
+        usual = float(np.median(variance))
+        # A carrier under a tone must not bend the fit.
+        raw = self.gain + (raw - self.gain) * np.minimum(1, 3 * usual / variance)
+        self.gain, _ = channel.smooth_gain(raw, usual)
+        expected = self.gain * turns * self._points
+        residual = self._windows - channel.waveforms(expected)
+        errors = channel.spectra(residual * impulse_weights(residual.ravel(), _RESIDUAL_IMPULSE).reshape(count, -1))
+        self._carriers = expected + errors
+        spread = channel.power(errors) + channel.power(self.gain) * np.maximum(1 - channel.power(self._points), 0)
+        readings = count + _IDLE_READINGS
+        by_carrier = (spread.sum(axis=0) + _IDLE_READINGS * spread.mean() * self._shape) / readings
+        by_carrier = channel.smooth_noise(by_carrier.astype(np.float32), readings)
+        by_symbol = (spread / by_carrier).mean(axis=1, keepdims=True)
+        self.noise = by_carrier * np.where(by_symbol > 1.3, by_symbol, np.float32(1))
+
+    def passes(self, section: Section, anchors: Array | None = None) -> Iterator[tuple[Array, Array]]:
+        """Yield the decided bits and their coded LLRs after each pass. `anchors` are pilots' points, zero elsewhere."""
+        used = section.used_coded_bits
+        priors = np.zeros(len(section.places), np.float32)
+        priors[used:] = bcjr.LLR_LIMIT  # the padding is zeros
+        while True:
+            matched = self._matched()
+            own = matched[self._first :] if anchors is None else matched[self._first :] + 10 * anchors
+            air, self._points[self._first :] = trellis.detect(own, section.to_air(section.descramble(priors)))
+            llrs = section.from_air(air)
+            yield section.decide(llrs), llrs
+            if section.coded:
+                priors[:used] = bcjr.extrinsic(llrs[:used])
+            self._follow_drift(matched)
+            self._estimate()

@@ -1,0 +1,211 @@
+"""Turns the samples after one preamble into a frame: the cheap detector first, the dear one where it may help."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from gridsniff.dsp.blocks.impulses import impulse_weights
+from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime.phy import channel, differential, quality, section, transmitter
+from gridsniff.dsp.prime.phy import header as phy_header
+from gridsniff.dsp.prime.phy.coherent import CoherentDetector
+from gridsniff.dsp.prime.phy.layout import (
+    CARRIERS,
+    FFT_SIZE,
+    HEADER_SYMBOLS,
+    MAX_SYMBOLS,
+    OFFSETS,
+    SYMBOL,
+)
+from gridsniff.dsp.prime.tuning import center_bin
+from gridsniff.dsp.stream import Array, Fields
+
+# True if the PDU's own check passes, False if it fails, None if it cannot be made.
+Check = Callable[[bytes], bool | None]
+
+_IMPULSE = 7.0  # times the usual power; OFDM's own peaks stay below it
+_LEAST_HEADER_SNR = 0.7  # noise that passes the CRC by chance fits worse than this
+_HEADER_PASSES, _CODED_PASSES, _UNCODED_PASSES = 4, 8, 3
+_SAFE_MARGIN_DB = 3.0
+_WINDOW_TIME = np.arange(FFT_SIZE, dtype=np.float32) - FFT_SIZE // 2
+
+
+@dataclass(frozen=True)
+class HeaderFit:
+    """A header that passed its check, and what its symbols say of the line."""
+
+    header: phy_header.Header
+    points: Array
+    gain: Array
+    noise: float  # on one carrier
+    turn: float  # radians from one symbol to the next
+    errors: Array  # each symbol's squared error
+    bit_errors: int
+
+
+@dataclass(frozen=True)
+class Frame:
+    header: phy_header.Header
+    pdu: bytes
+    quality: quality.Quality
+    passes: int  # of the coherent detector
+
+
+class Demodulator:
+    def __init__(self, conventions: Conventions, channel_number: int, has_oscillator: bool, effort: float) -> None:
+        """`effort` is the coherent detector's budget: passes over a symbol for each symbol's time on the line."""
+        self._conventions = conventions
+        self._center_bin, self._has_oscillator = center_bin(channel_number), has_oscillator
+        self._header = section.header_section(conventions)
+        self._restart = transmitter.symbol_turns(HEADER_SYMBOLS + MAX_SYMBOLS, channel_number).conj()[:, None]
+        self._chirp = channel.spectra(transmitter.chirp(conventions))
+        self._anchors = np.zeros((HEADER_SYMBOLS, CARRIERS), np.complex64)
+        self._anchors[:, section.HEADER_PILOTS] = section.EIGHTHS[section.pilot_phases(conventions)[0]]
+        self._effort = effort
+        self._budget = self._most_budget = effort * 450.0
+
+    def earn(self, samples: int) -> None:
+        self._budget = min(self._budget + self._effort * samples / SYMBOL, self._most_budget)
+
+    def _afford(self, symbols: int) -> bool:
+        if self._budget < symbols:
+            return False
+        self._budget -= symbols
+        return True
+
+    def _windows(self, samples: Array, turn: float = 0.0) -> Array:
+        """Cut whole symbols' worth of samples into FFT windows, undoing a frequency error of `turn` a symbol."""
+        windows: Array = samples.reshape(-1, SYMBOL)[:, :FFT_SIZE] * self._restart[: len(samples) // SYMBOL]
+        if turn:
+            windows *= np.exp(np.complex64(-1j * turn / SYMBOL) * _WINDOW_TIME)
+        return windows
+
+    @staticmethod
+    def _blanked_spectra(windows: Array) -> Array:
+        return channel.spectra(windows * impulse_weights(windows.ravel(), _IMPULSE).reshape(windows.shape))
+
+    def read_header(self, chirp: Array | None, samples: Array, shape: Array, stages: Fields | None) -> HeaderFit | str:
+        """The header, or why there is none. Given the chirp's samples, it tries the coherent detector too."""
+        windows = self._windows(samples)
+        carriers = self._blanked_spectra(windows)
+        steps, weights = differential.products(carriers), 1 / (shape[1:] + shape[:-1])
+        steps /= np.abs(steps).mean() + np.float32(channel.TINY)
+        steps *= np.complex64(np.exp(-1j * differential.header_slope(steps, weights)))
+        llrs = self._header.from_air(steps.real * weights)
+        bits = self._header.decide(llrs)
+        if stages is not None:
+            stages.update(header_carriers=carriers, header_steps=steps, header_llrs=llrs, header_bits=bits)
+        result = self._fit_header(bits, llrs, carriers, samples)
+        if isinstance(result, HeaderFit) or result == "type_bc" or chirp is None or not self._afford(HEADER_SYMBOLS):
+            return result
+        detector = self._header_detector(chirp, windows, carriers, shape)
+        for bits, _ in islice(detector.passes(self._header, self._anchors), _HEADER_PASSES):
+            better = self._fit_header(bits, llrs, carriers, samples)
+            if isinstance(better, HeaderFit) or better == "type_bc":
+                if stages is not None:
+                    stages.update(header_bits=bits)
+                return better
+        return result
+
+    def _header_detector(self, chirp: Array, windows: Array, carriers: Array, shape: Array) -> CoherentDetector:
+        """Take the gain's shape from the chirp, and its delay, phase and size from the header itself."""
+        heard = self._blanked_spectra(chirp[None])[0] * self._chirp.conj() / channel.power(self._chirp).mean()
+        variance = float(channel.power(np.diff(heard)).mean()) / 2
+        gain, _ = channel.smooth_gain(heard, variance)
+        squares = (carriers * gain.conj() / shape) ** 2
+        gain = gain * np.exp(0.5j * channel.phase_slope(squares) * OFFSETS)
+        matched = carriers * gain.conj() / shape
+        phases = np.angle((matched**2).sum(axis=1)) / 2
+        aligned = matched * np.exp(-1j * phases)[:, None]
+        flips = np.where((aligned * self._anchors).real.sum(axis=1) < 0, -1, 1)
+        turns = (flips * np.exp(-1j * phases)).astype(np.complex64)[:, None]
+        noise = 2 * float((aligned.imag**2 * shape).mean() / (channel.power(gain) / shape).mean()) + channel.TINY
+        signal = max(float(channel.power(carriers).mean()) - noise, 0.3 * noise)
+        gain = (gain * np.sqrt(signal / (channel.power(gain).mean() + channel.TINY))).astype(np.complex64)
+        drift = channel.Drift(HEADER_SYMBOLS, self._center_bin, self._has_oscillator)
+        return CoherentDetector(windows * turns, carriers * turns, self._anchors[:0], gain, noise * shape, drift)
+
+    def _fit_header(self, bits: Array, llrs: Array, carriers: Array, samples: Array) -> HeaderFit | str:
+        header = phy_header.unpack(bits, self._conventions)
+        if isinstance(header, str):
+            return header
+        coded = self._header.encode(bits)
+        decided = section.phase_steps(self._header.to_air(coded ^ self._header.scrambler))
+        points = section.EIGHTHS[section.header_phases(decided, self._conventions)]
+        fit = quality.fit_header(carriers, points)
+        if fit.snr > 10 and abs(fit.turn) > 0.02:  # the frequency error's own leakage would show as noise
+            fit = quality.fit_header(self._blanked_spectra(self._windows(samples, fit.turn)), points)
+        if fit.snr < _LEAST_HEADER_SNR:
+            return "header_crc"
+        bit_errors = int(np.count_nonzero((llrs < 0) != coded))
+        return HeaderFit(header, fit.points, fit.gain, fit.noise, fit.turn, fit.errors, bit_errors)
+
+    def read_payload(self, fit: HeaderFit, samples: Array, shape: Array, check: Check, stages: Fields | None) -> Frame:
+        """`samples` start at the header's first window, like those of `read_header`."""
+        header = fit.header
+        if not header.symbols:
+            return Frame(
+                header, header.pdu_start, quality.of_header(fit.gain, fit.noise, fit.errors, fit.bit_errors), 0
+            )
+        payload = section.payload_section(header, self._conventions)
+        windows = self._windows(samples, fit.turn)
+        carriers = self._blanked_spectra(windows)
+        size = np.abs(fit.gain) + np.float32(channel.TINY**0.5)
+        scale = np.float32(1) / size.mean()
+        steps = differential.products(carriers[HEADER_SYMBOLS:] * (fit.gain.conj() * (scale / size)))
+        air = differential.soft_bits(steps, 1 / (shape[1:] + shape[:-1]), payload.bits)
+        llrs = payload.from_air(air)
+        sizes = (size[1:] * scale) * (size[:-1] * scale)
+
+        def to_pdu(bits: Array) -> bytes:
+            return header.pdu_start + np.packbits(bits[: 8 * header.payload_bytes]).tobytes()
+
+        def judge(bits: Array) -> tuple[Array, Array]:
+            coded = payload.encode(bits)
+            decided = section.phase_steps(payload.to_air(coded ^ payload.scrambler))
+            return coded, differential.step_errors(steps, sizes, decided)
+
+        bits, passes = payload.decide(llrs), 0
+        coded, errors = judge(bits)
+        verdict = check(to_pdu(bits))
+        tolerable = 10 ** (-(header.scheme.textbook_snr_db + _SAFE_MARGIN_DB) / 10)
+        if verdict is False or (verdict is None and errors.max() > tolerable):
+            drift = channel.Drift(len(windows), self._center_bin, self._has_oscillator)
+            drift.phase[:HEADER_SYMBOLS] = 0, fit.turn
+            gain = fit.gain
+            detector = CoherentDetector(windows, carriers, fit.points, gain, fit.noise * shape, drift)
+            better, passes = self._iterate(detector, payload, lambda bits: check(to_pdu(bits)), errors)
+            if better is not None:
+                bits = better
+                coded, errors = judge(bits)
+        wrong = int(np.count_nonzero((llrs < 0) != coded)) if payload.coded else None
+        measured = quality.of_frame(
+            fit.gain, fit.noise, carriers[HEADER_SYMBOLS:], np.concatenate((fit.errors, errors))
+        )
+        measured = measured.with_bit_errors(fit.bit_errors, wrong, len(llrs))
+        if stages is not None:
+            stages.update(section=payload, carriers=carriers, gain=fit.gain, steps=steps / sizes, air_llrs=air)
+            stages.update(llrs=llrs, coded_bits=coded, bits=bits, symbol_errors=np.concatenate((fit.errors, errors)))
+        return Frame(header, to_pdu(bits), measured, passes)
+
+    def _iterate(
+        self, detector: CoherentDetector, payload: section.Section, check: Callable[[Array], bool | None], errors: Array
+    ) -> tuple[Array | None, int]:
+        """Run coherent passes until the check holds or the bits settle. None means: keep the cheap result."""
+        bits, passes = None, 0
+        results = detector.passes(payload)
+        while passes < (_CODED_PASSES if payload.coded else _UNCODED_PASSES) and self._afford(payload.symbols):
+            if not passes:
+                detector.acquire(payload.bits)
+            passes += 1
+            previous, (bits, _) = bits, next(results)
+            verdict = check(bits)
+            if verdict:
+                return bits, passes
+            if verdict is None and previous is not None and np.array_equal(bits, previous):
+                break
+        # With no check to ask, trust the coherent model only if it explains the frame about as well.
+        unexplained = float((detector.noise / (channel.power(detector.gain) + channel.TINY)).mean())
+        return (bits if unexplained < 2 * float(errors.mean()) else None), passes

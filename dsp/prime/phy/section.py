@@ -1,0 +1,153 @@
+"""How the bits of a header or a payload lie on its symbols: code, scrambler, interleaver and mapping, both ways.
+
+Bits "on air" have the shape (symbol, phase step, bit). A header's steps onto a pilot carry nothing.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from gridsniff.dsp.coding import convolutional, viterbi
+from gridsniff.dsp.coding.pn import pn127
+from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING, Conventions
+from gridsniff.dsp.prime.phy import header as phy_header
+from gridsniff.dsp.prime.phy.layout import CARRIERS, HEADER_SYMBOLS, MAX_SYMBOLS, STEPS, Scheme
+from gridsniff.dsp.stream import Array
+
+HEADER_PILOTS = np.arange(0, CARRIERS, HEADER_PILOT_SPACING)
+HEADER_DATA_STEPS = np.setdiff1d(np.arange(STEPS), HEADER_PILOTS - 1)
+EIGHTHS = np.exp(2j * np.pi * np.arange(8) / 8).astype(np.complex64)
+
+
+@cache
+def step_labels(bits: int) -> Array:
+    """Row m holds the Gray-coded bits of the m-th phase step."""
+    steps = np.arange(1 << bits)
+    return ((steps ^ steps >> 1)[:, None] >> np.arange(bits - 1, -1, -1) & 1).astype(np.uint8)
+
+
+@cache
+def step_points(bits: int) -> Array:
+    return EIGHTHS[:: 8 >> bits].copy()
+
+
+@dataclass(frozen=True)
+class Section:
+    symbols: int
+    bits: int  # on each step
+    coded: bool
+    used_bits: int  # before coding, with the flushing zeros but without the padding
+    places: Array  # where each coded bit goes in the flattened air
+    scrambler: Array  # the bit that is added to each coded bit
+
+    @property
+    def used_coded_bits(self) -> int:
+        return self.used_bits * (1 + self.coded)
+
+    def encode(self, bits: Array) -> Array:
+        """Pad, and apply the code if there is one."""
+        coded = np.zeros(len(self.places), np.uint8)
+        coded[: len(bits) * (1 + self.coded)] = convolutional.encode(bits) if self.coded else bits
+        return coded
+
+    def to_air(self, values: Array) -> Array:
+        air = np.zeros(self.symbols * STEPS * self.bits, values.dtype)
+        air[self.places] = values
+        return air.reshape(self.symbols, STEPS, self.bits)
+
+    def air_bits(self, bits: Array) -> Array:
+        return self.to_air(self.encode(bits) ^ self.scrambler)
+
+    def descramble(self, llrs: Array) -> Array:
+        """Its own inverse."""
+        result: Array = llrs * (1 - 2 * self.scrambler.view(np.int8))
+        return result
+
+    def from_air(self, llrs: Array) -> Array:
+        return self.descramble(llrs.take(self.places))
+
+    def decide(self, llrs: Array) -> Array:
+        """The used bits, from LLRs in coded order."""
+        used = llrs[: self.used_coded_bits]
+        return viterbi.decode(used) if self.coded else (used < 0).view(np.uint8)
+
+
+def phase_steps(air_bits: Array) -> Array:
+    """Each step in eighths of a turn."""
+    gray = air_bits[..., 0]
+    steps = gray << 2
+    for bit in range(1, air_bits.shape[-1]):
+        gray = gray ^ air_bits[..., bit]
+        steps |= gray << (2 - bit)
+    return steps
+
+
+def _places(slots: Array, stride: int, groups: int, symbols: int, conventions: Conventions) -> Array:
+    """`slots` are one symbol's data positions; `groups` is the interleaver's s, or 0 for an uncoded part."""
+    if groups:
+        row, group = np.divmod(np.arange(len(slots)), groups)
+        if conventions.interleaver == "reversed":
+            group = groups - 1 - group
+        slots = slots[len(slots) // groups * group + row]
+    places: Array = (stride * np.arange(symbols)[:, None] + slots).ravel()
+    return places
+
+
+def _in_code_order(values: Array, coded: bool, conventions: Conventions) -> Array:
+    return values.reshape(-1, 2)[:, ::-1].ravel() if coded and conventions.code_order == "133_171" else values
+
+
+@cache
+def header_section(conventions: Conventions) -> Section:
+    places = _places(HEADER_DATA_STEPS, STEPS, 7, HEADER_SYMBOLS, conventions)
+    places, scrambler = (_in_code_order(values, True, conventions) for values in (places, pn127(len(places))))
+    return Section(HEADER_SYMBOLS, 1, True, phy_header.BITS, places, scrambler)
+
+
+@cache
+def _longest_payload(scheme: Scheme, conventions: Conventions) -> tuple[Array, Array]:
+    width = STEPS * scheme.bits
+    places = _places(np.arange(width), width, scheme.coded * (8 if scheme.bits == 1 else 16), MAX_SYMBOLS, conventions)
+    scrambler = pn127(len(places), start=2 * phy_header.BITS)
+    return _in_code_order(places, scheme.coded, conventions), _in_code_order(scrambler, scheme.coded, conventions)
+
+
+def payload_section(header: phy_header.Header, conventions: Conventions) -> Section:
+    scheme = header.scheme
+    places, scrambler = _longest_payload(scheme, conventions)
+    count = header.symbols * STEPS * scheme.bits
+    used_bits = 8 * (header.symbols * scheme.symbol_bytes - header.pad_bytes)
+    return Section(header.symbols, scheme.bits, scheme.coded, used_bits, places[:count], scrambler[:count])
+
+
+@cache
+def pilot_phases(conventions: Conventions) -> tuple[Array, Array]:
+    """In eighths of a turn: the header's pilots by symbol, and the pilot of each payload symbol."""
+    count = len(HEADER_PILOTS)
+    if conventions.pilot_pn == "restarting":
+        return np.tile(4 * pn127(count), (HEADER_SYMBOLS, 1)), np.repeat(4 * pn127(1), MAX_SYMBOLS)
+    phases = 4 * pn127(HEADER_SYMBOLS * count + MAX_SYMBOLS)
+    return phases[: HEADER_SYMBOLS * count].reshape(HEADER_SYMBOLS, count), phases[HEADER_SYMBOLS * count :]
+
+
+_PILOT_OF_CARRIER = np.arange(CARRIERS) // HEADER_PILOT_SPACING
+
+
+def accumulate(steps: Array) -> Array:
+    """Each carrier's phase in eighths of a turn, from the first carrier's."""
+    phases = np.zeros((len(steps), CARRIERS), np.uint8)
+    np.cumsum(steps, axis=1, dtype=np.uint8, out=phases[:, 1:])
+    return phases & 7
+
+
+def header_phases(steps: Array, conventions: Conventions) -> Array:
+    phases = accumulate(steps)
+    shifts = pilot_phases(conventions)[0] - phases[:, ::HEADER_PILOT_SPACING]
+    result: Array = (phases + shifts.take(_PILOT_OF_CARRIER, axis=1)) & 7
+    return result
+
+
+def payload_phases(steps: Array, conventions: Conventions) -> Array:
+    result: Array = (accumulate(steps) + pilot_phases(conventions)[1][: len(steps), None]) & 7
+    return result

@@ -1,0 +1,1 @@
+"""BitScope oscilloscopes, alone or in relay."""

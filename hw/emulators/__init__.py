@@ -1,0 +1,1 @@
+"""Stand-ins that speak each device's own protocol."""
