@@ -1,0 +1,72 @@
+"""Finds where two scopes' windows show the same moment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridsniff.dsp.stream import Array
+
+_LONGEST_S = 0.008  # of the overlap; more adds little
+_FEWEST = 48
+_MAIN_LOBE_S = 100e-6
+_CLEARANCE = 1.6  # of the peak over the next highest
+
+
+@dataclass(frozen=True)
+class Match:
+    earlier_at: float  # this sample of the earlier window ...
+    later_at: float  # ... is this sample of the later one
+    gain: float  # earlier over later
+
+
+def _lag(first: Array, second: Array, lowest: int, highest: int, lobe: int) -> float | None:
+    """The lag in a range at which first[n + lag] is second[n]; None unless it stands out."""
+    size = 1 << (max(len(first) - lowest, len(second) + highest) - 1).bit_length()
+    cross = np.fft.rfft(first, size) * np.fft.rfft(second, size).conj()
+    strength = np.abs(cross)
+    limit = np.inf
+    for _ in range(3):
+        limit = 8 * np.minimum(strength, limit).mean()
+    if not limit > 0:
+        return None
+    cross *= limit / np.maximum(strength, limit)  # a tone would match at every cycle
+    scores = np.fft.irfft(cross, 2 * size).take(np.arange(2 * lowest, 2 * highest), mode="wrap")
+    peak = int(scores.argmax())
+    height = scores[peak]
+    scores[max(0, peak - 2 * lobe) : peak + 2 * lobe] = 0
+    if height < _CLEARANCE * np.abs(scores).max():
+        return None
+    lag, omega = lowest + peak / 2, np.linspace(0, np.pi, len(cross), dtype=np.float32)
+    for _ in range(2):  # Newton's method on the band-limited correlation
+        angles = omega * np.float32(lag)
+        turned = cross * (np.cos(angles) + 1j * np.sin(angles))
+        lag -= float(turned.imag @ omega) / float(turned.real @ (omega * omega))
+    return lag if abs(lag - lowest - peak / 2) < 1 else None
+
+
+def align(earlier: Array, later: Array, guess: float, doubt: int, rate_hz: float) -> Match | None:
+    """`guess` is the sample of `earlier` at which `later` starts, give or take `doubt`."""
+    start = round(guess)
+    # Work on the middle of a long overlap, where the seam will be.
+    skip = max(0, -start, (len(earlier) - start - round(_LONGEST_S * rate_hz)) // 2)
+    length = min(len(earlier) - start - skip + doubt, round(_LONGEST_S * rate_hz))
+    begin = max(0, start + skip - doubt)
+    # Differences have no offset and little hum.
+    first, second = (
+        np.diff(earlier[begin : start + skip + length + doubt]),
+        np.diff(later[skip : skip + max(length, 0)]),
+    )
+    lowest, highest = start + skip - doubt - begin, min(start + skip + doubt - begin, len(first) - _FEWEST)
+    if min(len(first), len(second), highest - lowest) < _FEWEST:
+        return None
+    lag = _lag(first, second, lowest, highest, round(_MAIN_LOBE_S * rate_hz))
+    if lag is None:
+        return None
+    first, second = first[max(0, round(lag)) :], second[max(0, -round(lag)) :]
+    count = min(len(first), len(second))
+    energies = first[:count] ** 2, second[:count] ** 2
+    if count < _FEWEST or not all(energy.any() for energy in energies):
+        return None
+    # The clocks differ, so the lag holds only where the signal that gave it was.
+    middle = max(0, -round(lag)) + float(energies[1] @ np.arange(count) / energies[1].sum())
+    return Match(begin + lag + middle, skip + middle, float(energies[0].sum() / energies[1].sum()) ** 0.5)

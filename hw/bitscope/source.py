@@ -1,0 +1,88 @@
+"""The `bitscope` driver. The relay keeps time in a thread of its own; stitching happens in the caller's."""
+
+import asyncio
+import queue
+import sys
+import threading
+import time
+from collections.abc import Generator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from gridsniff.dsp.stream import Fields, SampleBlock
+from gridsniff.hw import usb
+from gridsniff.hw.bitscope.link import open_serial
+from gridsniff.hw.bitscope.protocol import SerialScope
+from gridsniff.hw.bitscope.relay import Member, Relay
+from gridsniff.hw.bitscope.scope import Scope, Window
+from gridsniff.hw.bitscope.stitcher import Stitcher
+from gridsniff.hw.settings import MAX_SCOPES, BitScopeSettings
+from gridsniff.hw.source import DeviceError, Report
+
+_QUEUED_WINDOWS = 256
+
+
+def all_links(settings: BitScopeSettings) -> list[str]:
+    links = list(settings.links)
+    if settings.scan:
+        links += [link for link in usb.scan() if link not in links]
+    if not links:
+        raise DeviceError("the scan found no BitScope; check the cables and the hub's power")
+    return links[:MAX_SCOPES]
+
+
+def make_scope(link: str, settings: BitScopeSettings) -> Scope:
+    return SerialScope(lambda: open_serial(usb.serial_port(link)), settings.rate)
+
+
+class BitScopeSource:
+    def __init__(self, settings: BitScopeSettings, report: Report) -> None:
+        members = [
+            Member(link, partial(make_scope, link, settings), partial(usb.reset_link, link))
+            for link in all_links(settings)
+        ]
+        self._windows: queue.Queue[Window | BaseException] = queue.Queue(_QUEUED_WINDOWS)
+        self._relay = Relay(members, settings, self._deliver, report)
+        self._stitcher = Stitcher(settings.rate)
+
+    def health(self) -> Fields:
+        return self._relay.health() | {"seams": dict(self._stitcher.seams)}
+
+    def _deliver(self, window: Window) -> None:
+        with suppress(queue.Full):  # the stitcher will report it as a gap
+            self._windows.put_nowait(window)
+
+    def _keep_time(self, loop: asyncio.AbstractEventLoop, task: asyncio.Task[None]) -> None:
+        try:
+            loop.run_until_complete(task)
+        except asyncio.CancelledError:
+            pass
+        except Exception as fault:
+            self._windows.put(fault)
+
+    def _stitched(self) -> list[SampleBlock]:
+        try:
+            window = self._windows.get(timeout=1.0)
+        except queue.Empty:
+            return self._stitcher.flush()
+        if isinstance(window, BaseException):
+            raise window
+        blocks = self._stitcher.add(window)
+        return blocks + self._stitcher.flush() if self._relay.plan.mode == "trigger" else blocks
+
+    def blocks(self) -> Generator[SampleBlock, None, None]:
+        sys.setswitchinterval(0.0005)  # arming must not wait long for the stitcher
+        loop = asyncio.new_event_loop()
+        task = loop.create_task(self._relay.run())
+        thread = threading.Thread(target=self._keep_time, args=(loop, task), daemon=True)
+        thread.start()
+        try:
+            while True:
+                for block in self._stitched():
+                    yield replace(block, time_s=(block.time_s or 0) + time.time() - time.monotonic())
+        finally:
+            loop.call_soon_threadsafe(task.cancel)
+            thread.join(2)
+            if not thread.is_alive():
+                loop.close()

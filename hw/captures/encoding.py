@@ -1,0 +1,33 @@
+"""Tells a text file's encoding from its first bytes. Everything that reads users' text goes through here."""
+
+import codecs
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def text_encoding(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    for name, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if zeros.count(0) > 0.9 * len(zeros) and head.count(0) < 0.6 * len(head):
+            return name
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8-sig"
+
+
+def decode_text(content: bytes) -> str:
+    return content.decode(text_encoding(content), "replace")
+
+
+def is_text(head: bytes) -> bool:
+    text = decode_text(head)
+    return sum(char.isascii() and (char.isprintable() or char.isspace()) for char in text) > 0.9 * len(text)
