@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
-from numpy.typing import NDArray
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
-Array = NDArray[Any]
+    Array = NDArray[Any]
+else:  # the service's main process and `status` get by without numpy
+    Array = Any
+
 Fields = dict[str, Any]
 # Receives the name of a unit of work (a frame, a lock, an image) and every stage's output for it.
 Tap = Callable[[str, Fields], None]

@@ -47,9 +47,11 @@ def random_frames(
         yield build.filled(sna, chance.randbytes(length or chance.randint(17, scheme.max_pdu_bytes))), scheme
 
 
-def subnet_traffic(subnet: SimulatedSubnet, gap_s: float = 0.03, seed: int = 0) -> Iterator[Transmission]:
+def subnet_traffic(
+    subnet: SimulatedSubnet, gap_s: float = 0.03, seed: int = 0, start_s: float = LEAD_IN_S
+) -> Iterator[Transmission]:
     """A subnet's exchanges without end, between its beacons."""
-    chance, now_s, mac_frame = random.Random(seed), LEAD_IN_S, 0
+    chance, now_s, mac_frame = random.Random(seed), start_s, 0
 
     def place(sent: Sent, gap_s: float) -> Transmission:
         nonlocal now_s
@@ -61,7 +63,7 @@ def subnet_traffic(subnet: SimulatedSubnet, gap_s: float = 0.03, seed: int = 0) 
 
     while True:
         for sent in subnet.exchange():
-            while now_s >= LEAD_IN_S + mac_frame * _MAC_FRAME_S:
+            while now_s >= start_s + mac_frame * _MAC_FRAME_S:
                 yield from (place(beacon, 0.002) for beacon in subnet.beacons(mac_frame))
                 mac_frame += 1
             yield place(sent, gap_s * chance.uniform(0.2, 1.8))

@@ -19,7 +19,9 @@ _ALIASES = {
     **dict.fromkeys(("txt", "csv", "tsv"), "text"),
     **dict.fromkeys(("jsonl", "hex", "json"), "frames"),
     **dict.fromkeys(("cfile", "fc32"), "cf32"),
-    **{"ci16": "cs16", "sc16": "cs16", "ci8": "cs8"},
+    "ci16": "cs16",
+    "sc16": "cs16",
+    "ci8": "cs8",
 }
 _HEAD_BYTES = 4096
 _HEX_LINE = re.compile(r"(?:0x)?[0-9a-f]{14,}|(?:(?:0x)?[0-9a-f]{2}[ :-]){6,}(?:0x)?[0-9a-f]{2}", re.IGNORECASE)

@@ -32,7 +32,8 @@ def _optional_float(value: Any) -> float | None:
 
 
 def _stretches(segments: list[Fields]) -> list[Stretch]:
-    stretches, skipped, center_hz = [], 0, None
+    stretches: list[Stretch] = []
+    skipped, center_hz = 0, None
     for segment in sorted(segments, key=lambda segment: int(segment.get("core:sample_start", 0))):
         start = int(segment.get("core:sample_start", 0)) if stretches else 0
         if not stretches:
@@ -99,9 +100,9 @@ class Writer:
         self._global: Fields = {"core:version": "1.2.0", "core:recorder": "gridsniff", "core:description": description}
         # These lists grow with the recording, so they wait on disk.
         self._lists = {
-            name: stack.enter_context(tempfile.TemporaryFile("w+", dir=data.parent))
+            name: stack.enter_context(tempfile.TemporaryFile("w+", dir=data.parent))  # noqa: SIM115
             for name in ("captures", "annotations")
-        }  # noqa: SIM115
+        }
         self._written = 0
         stack.callback(self._write_meta)
 

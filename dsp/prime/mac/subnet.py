@@ -94,7 +94,7 @@ class Subnet:
 
     def _close_switch(self, node: Station) -> None:
         sid, node.switch_id, node.beacon_level, node.beacon_seq = node.switch_id, None, None, None
-        if sid is not None and self.switches.pop(sid, None):
+        if sid is not None and self.switches.pop(sid, None) is not None:
             orphans = [child for child in self.nodes.values() if child.sid == sid]
             for child in orphans:
                 self._remove(child, "switch_lost")

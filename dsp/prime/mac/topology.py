@@ -35,7 +35,7 @@ class Topology:
         self.events.append({"event": event, "subnet": key.name, "sna": self._subnets.known.get(key), **details})
 
     def version(self, key: Key | None) -> str | None:
-        return self._models[key].version if key in self._models else None
+        return self._models[key].version if key and key in self._models else None
 
     def advance(self, listened_s: float) -> None:
         self._clock_s = max(self._clock_s, self._restored_s + listened_s)
@@ -62,6 +62,9 @@ class Topology:
                 for key, model in sorted(self._models.items(), key=lambda item: item[0].name)
             ]
         }
+
+    def clear(self) -> None:
+        self._models.clear()
 
     def save(self) -> Fields:
         subnets = [

@@ -54,7 +54,7 @@ def _project(raw: Array, slope: float, variance: float, basis: Array) -> tuple[A
             real += basis[n, k] * level[k].real
             imag += basis[n, k] * level[k].imag
         weights[n] = complex(real, imag)
-        gain += real * real + imag * imag - 2.2 * variance
+        gain += float(real * real + imag * imag) - 2.2 * variance
         if gain > best:
             order, best = n + 1, gain
     fitted = np.zeros(CARRIERS, np.complex64)

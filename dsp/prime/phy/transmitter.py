@@ -25,7 +25,8 @@ def chirp(conventions: Conventions = USUAL, oversampling: int = 1) -> Array:
     """The preamble at unit amplitude."""
     progress = np.arange(CHIRP * oversampling) / (CHIRP * oversampling)
     turns = (CARRIERS - 1) / 2 * progress * (progress - 1)
-    return np.exp(2j * np.pi * (turns if conventions.chirp == "up" else -turns)).astype(np.complex64)
+    sweep: Array = np.exp(2j * np.pi * (turns if conventions.chirp == "up" else -turns))
+    return sweep.astype(np.complex64)
 
 
 def carrier_phases(pdu: bytes, scheme: Scheme, conventions: Conventions = USUAL) -> Array:

@@ -1,0 +1,3 @@
+from gridsniff.daemon.cli.main import main
+
+main()

@@ -1,0 +1,147 @@
+"""`gridsniff decode`."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from gridsniff.daemon.cli.common import PATH, json_option, progress_bar, tell
+from gridsniff.daemon.cli.inputs import InputOptions, input_options
+from gridsniff.daemon.pipeline import Pipeline, Result
+from gridsniff.daemon.records import to_json
+from gridsniff.daemon.replay import Replay
+from gridsniff.daemon.reports import lines
+from gridsniff.daemon.reports.exports import Export, check_output
+from gridsniff.daemon.signals import SIGNALS, PrimeOptions
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.stream import Fields
+from gridsniff.hw.captures.frames import FrameLog
+from gridsniff.hw.captures.reader import Input, open_input
+
+
+class _Job:
+    def __init__(self, inputs: InputOptions, exports: list[Export], as_json: bool, tree: bool, more: set[str]) -> None:
+        self._inputs, self._exports, self._as_json, self._tree = inputs, exports, as_json, tree
+        self._signal = SIGNALS[inputs.signal]
+        self._shown = {*self._signal.results, *more}
+        self._headed = False
+        self.decoded = 0
+        self.damaged = False
+
+    def _show(self, record: Fields) -> None:
+        if self._as_json:
+            print(to_json(record))
+        elif record["kind"] == "topology":
+            print(*lines.tree(record), sep="\n")
+        else:
+            if not self._headed and (heading := lines.heading(record["kind"], record["signal"])):
+                self._headed = True
+                print(heading)
+            print(lines.line(record))
+
+    def _take(self, results: Iterable[Result], counts: Counter[str]) -> None:
+        for record, data in results:
+            kind = record["kind"]
+            counts[record.get("integrity") or (f"failed ({record['reason']})" if kind == "failure" else kind)] += 1
+            self.decoded += kind == self._signal.results[0]
+            if kind in self._shown:
+                for export in self._exports:
+                    export.write(record, data)
+                if not self._tree:
+                    self._show(record)
+        sys.stdout.flush()
+
+    def _from_log(self, given: Input) -> Iterator[Result]:
+        if not isinstance(self._inputs.options, PrimeOptions):
+            raise InputError("it is a log of PRIME frames; leave --signal out")
+        log, envelope = FrameLog(given.text()), self._inputs.envelope(given)
+        replay = Replay(self._inputs.options, envelope)
+        yield from replay.run(log)
+        if self._tree:
+            self._show(envelope.wrap("topology", replay.topology.describe(), None))
+        if log.unreadable:
+            raise InputError(
+                f"{log.unreadable} lines were skipped, the first being line {log.first_unreadable}: "
+                "each line must be a PDU in hex, or a JSON record with an mpdu"
+            )
+
+    def _from_samples(self, given: Input, counts: Counter[str]) -> None:
+        before = self.decoded
+        with ExitStack() as stack, progress_bar(given.path.name) as progress:
+            capture = self._inputs.capture(given, stack, progress)
+            decoder = self._signal.make_decoder(self._inputs.options, live=not given.path.is_file())
+            pipeline = Pipeline(decoder, self._inputs.envelope(given))
+            for block in self._inputs.blocks(capture, progress):
+                self._take(pipeline.feed(block), counts)
+            self._take(pipeline.flush(), counts)
+        self._take([(pipeline.metrics(pipeline.time_at(pipeline.offset_s), pipeline.offset_s), None)], counts)
+        if self._tree and hasattr(decoder, "topology"):
+            self._show(pipeline.envelope.wrap("topology", decoder.topology.describe(), None))
+        if capture.not_finite:
+            raise InputError(
+                f"{capture.not_finite} samples are NaN or infinite, the first being sample {capture.first_not_finite}; "
+                "they were read as zero. Check --format, or mend the capture"
+            )
+        if capture.cut and self.decoded == before:
+            raise InputError(f"the file is cut short: {capture.cut}; copy or record it again")
+        if not pipeline.offset_s:
+            raise InputError("the file is empty: it has no samples")
+        if capture.cut:
+            tell(f"{given.path}: warning: the file is cut short: {capture.cut}. What is there was decoded")
+
+    def decode(self, name: str) -> None:
+        counts, before = Counter[str](), self.decoded
+        try:
+            with open_input(name, self._inputs.format) as given:
+                if given.format == "frames":
+                    self._take(self._from_log(given), counts)
+                else:
+                    self._from_samples(given, counts)
+        except InputError as fault:
+            self.damaged = True
+            tell(f"gridsniff: {fault}")
+            return
+        found = ", ".join(
+            f"{count} {what}" for what, count in counts.items() if what not in ("metrics", "event", "frame")
+        )
+        if self.decoded == before:
+            tell(
+                f"{name}: nothing decoded{f' ({found})' if found else ''}; check --rate and --signal, or try `gridsniff inspect`"
+            )
+        else:
+            tell(f"{name}: {found}")
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True)
+@input_options
+@json_option
+@click.option("--out", "outputs", type=PATH, multiple=True, help="Also write here: .jsonl .csv .pcapng .txt")
+@click.option("--tree", is_flag=True, help="Print the PRIME subnets as a tree, in place of the frames.")
+@click.option("--events", is_flag=True, help="Also print events, such as nodes joining.")
+@click.option("--metrics", is_flag=True, help="Also print each file's metrics.")
+def command(
+    files: tuple[str, ...],
+    inputs: InputOptions,
+    as_json: bool,
+    outputs: tuple[Path, ...],
+    tree: bool,
+    events: bool,
+    metrics: bool,
+) -> None:
+    """Decode captures, or logs of PRIME frames. - is standard input."""
+    for path in outputs:
+        check_output(path, (".jsonl", ".txt", *SIGNALS[inputs.signal].outputs))
+        if path.exists() and any(Path(name).exists() and path.samefile(name) for name in files):
+            raise InputError(f"--out {path} is also an input; write somewhere else")
+    with ExitStack() as stack:
+        more = {kind for kind, wanted in (("event", events), ("metrics", metrics)) if wanted}
+        job = _Job(inputs, [stack.enter_context(Export(path)) for path in outputs], as_json, tree, more)
+        for name in files:
+            job.decode(name)
+        if job.damaged:
+            sys.exit(2)
+    sys.exit(0 if job.decoded else 1)

@@ -1,0 +1,59 @@
+"""The entry point. Commands load on demand, so that `status` pays for nothing else."""
+
+import io
+import os
+import sys
+from pkgutil import resolve_name
+
+import click
+
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.text import printable
+
+COMMANDS = {
+    "run": "Run the service.",
+    "demo": "Try it all, with emulated scopes on a simulated line.",
+    "status": "Show the running service's health.",
+    "watch": "Follow any number of nodes through their broker.",
+    "decode": "Decode captures or logs of frames.",
+    "record": "Save a source's samples as SigMF.",
+    "generate": "Write a synthetic signal to a file.",
+    "spool": "Show or export the records that wait for the broker.",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        command: click.Command | None = (
+            resolve_name(f"{__package__}.{cmd_name}:command") if cmd_name in COMMANDS else None
+        )
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="gridsniff")
+def cli() -> None:
+    """Sniff PRIME smart-meter traffic and publish it over MQTT.
+
+    Exit status: 0 done, 1 nothing decoded or not healthy, 2 bad usage or input.
+    """
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices here are tiny
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        cli(prog_name="gridsniff")
+    except (InputError, OSError) as fault:
+        named = isinstance(fault, OSError) and fault.filename
+        words = f"{fault.filename}: {fault.strerror}" if isinstance(fault, OSError) and named else str(fault)
+        print(f"gridsniff: {printable(words)}", file=sys.stderr)
+        sys.exit(2)

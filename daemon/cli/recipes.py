@@ -1,0 +1,86 @@
+"""The options that describe a synthetic signal."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from gridsniff.daemon.cli.common import DECIBELS, PATH, SECONDS, number_type
+from gridsniff.daemon.cli.inputs import convention_option, parse_conventions
+from gridsniff.daemon.generators import GENERATORS, Recipe
+from gridsniff.dsp.blocks.impairments import Impairments
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.units import parse_hz
+
+_OPTIONS = (
+    click.option("--signal", type=click.Choice(list(GENERATORS)), default="prime", show_default=True),
+    click.option("--seconds", type=SECONDS, help="How long the signal lasts."),
+    click.option("--frames", "count", type=click.IntRange(0, 10_000_000), help="How many frames or packets."),
+    click.option("--length", type=click.IntRange(1, 65535), help="Bytes in each random frame or packet."),
+    click.option("--text", "texts", multiple=True, help="Send this text."),
+    click.option("--hex", "hexes", multiple=True, help="Send these bytes; for PRIME, a whole PDU."),
+    click.option(
+        "--scheme", "schemes", multiple=True, type=click.Choice(list(SCHEMES)), help="PRIME; may be repeated."
+    ),
+    click.option("--channel", type=click.IntRange(1, 8), default=1, help="PRIME channel."),
+    click.option("--meters", type=click.IntRange(1, 2000), help="PRIME: simulate a whole subnet of this many meters."),
+    click.option("--levels", type=click.IntRange(1, 16), default=2, help="PRIME: the subnet's depth."),
+    click.option("--truth", type=PATH, help="PRIME: also write what was sent, as JSON lines."),
+    convention_option,
+    click.option("--snr", type=DECIBELS, help="Add white noise: signal over noise in the signal's band."),
+    click.option("--echo", "echoes", multiple=True, metavar="MICROSECONDS:DB", help="Add an echo, like 40:-6."),
+    click.option("--tone", "tones", multiple=True, metavar="HZ:DB", help="Add a tone, like 63k:-10."),
+    click.option("--impulses", type=DECIBELS, help="Add an impulse every 10 ms, this far above the signal."),
+    click.option("--ppm", type=number_type("ppm", float, -1000, 1000), default=0, help="The sender's clock error."),
+    click.option("--offset", type=number_type("hz", parse_hz, -1e7, 1e7), default=0, help="The carrier's error."),
+    click.option("--seed", type=click.IntRange(0), default=0),
+)
+
+
+def recipe_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def _pairs(texts: tuple[str, ...], example: str, scale: float, highest: float) -> tuple[tuple[float, float], ...]:
+    try:
+        pairs = tuple((parse_hz(first) * scale, float(second)) for first, second in (text.split(":") for text in texts))
+        if all(min(0, -highest) <= first <= abs(highest) and abs(level) <= 200 for first, level in pairs):
+            return pairs
+    except ValueError:
+        pass
+    raise InputError(f"write it like {example}")
+
+
+def take_recipe(given: dict[str, Any], rate_hz: float | None, center_hz: float | None) -> Recipe:
+    """Removes the recipe's options from `given`."""
+    snr_db = given.pop("snr")
+    impairments = Impairments(
+        math.inf if snr_db is None else snr_db,
+        _pairs(given.pop("echoes"), "--echo 40:-6, with a delay of up to 10000 microseconds", 1e-6, -0.01),
+        _pairs(given.pop("tones"), "--tone 63k:-10", 1.0, 1e11),
+        given.pop("impulses"),
+        given.pop("ppm"),
+        given.pop("offset"),
+    )
+    texts, hexes = given.pop("texts"), given.pop("hexes")
+    if texts and hexes:
+        raise InputError("give --text or --hex, not both")
+    try:
+        payloads = tuple(text.encode(errors="surrogateescape") for text in texts) or tuple(map(bytes.fromhex, hexes))
+    except ValueError:
+        raise InputError("--hex takes pairs of hex digits, like 0040600607a3bf") from None
+    conventions = parse_conventions(given.pop("conventions"))
+    plain = {name: given.pop(name) for name in Recipe.__dataclass_fields__ if name in given}
+    return Recipe(
+        impairments,
+        rate_hz=rate_hz,
+        center_hz=center_hz,
+        payloads=payloads,
+        text=bool(texts),
+        conventions=conventions,
+        **plain,
+    )

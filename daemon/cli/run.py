@@ -1,0 +1,24 @@
+"""`gridsniff run`."""
+
+from pathlib import Path
+
+import click
+
+from gridsniff.daemon.cli.common import config_option
+from gridsniff.daemon.config import load_config
+from gridsniff.daemon.config_file import DEFAULT_PATH
+from gridsniff.daemon.logs import set_up_logging
+from gridsniff.daemon.service import Service
+
+
+@click.command()
+@config_option
+@click.option("--check", is_flag=True, help="Only check the configuration.")
+def command(config_path: Path | None, check: bool) -> None:
+    """Run the service. SIGHUP reloads the configuration; SIGTERM stops it cleanly."""
+    config = load_config(config_path or DEFAULT_PATH)
+    if check:
+        print(f"{config.path} is sound")
+        return
+    set_up_logging()
+    Service(config).run()

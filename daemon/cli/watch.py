@@ -1,0 +1,79 @@
+"""`gridsniff watch`."""
+
+import re
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gridsniff.daemon.cli.common import PATH, SECONDS, json_option, stop_event, tell
+from gridsniff.daemon.mqtt.settings import MqttSettings
+from gridsniff.daemon.mqtt.subscriber import Subscriber
+from gridsniff.daemon.records import TOPICS
+from gridsniff.daemon.reports.exports import FORMATS, Export, check_output
+from gridsniff.daemon.reports.fleet_view import totals
+from gridsniff.daemon.validation import checked
+from gridsniff.daemon.watching import Filter, follow
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.prime.mac.integrity import parse_address
+
+_KINDS = (*TOPICS, "status")
+
+
+@click.command()
+@click.argument("url")
+@json_option
+@click.option("--frames", "as_lines", is_flag=True, help="Print a line for each record, in place of the live table.")
+@click.option("--out", "outputs", type=PATH, multiple=True, help="Append to this log: .jsonl .csv .pcapng .txt")
+@click.option("--node", "nodes", multiple=True, help="Only this node.")
+@click.option("--kind", "kinds", multiple=True, type=click.Choice([*_KINDS, "all"]), help="[default: frame]")
+@click.option("--type", "types", multiple=True, help="Only frames of this type, like beacon, REG or DATA.")
+@click.option("--address", "addresses", multiple=True, metavar="SID:LNID", help="Only frames to or from this meter.")
+@click.option("--sna", "subnets", multiple=True, metavar="ADDR", help="Only frames of this subnet.")
+@click.option("--integrity", "integrities", multiple=True, type=click.Choice(["ok", "bad", "unchecked"]))
+@click.option("--share", "group", metavar="GROUP", help="Split the records with the other watchers of this group.")
+@click.option("--seconds", type=SECONDS, help="Stop after this long.")
+@click.option("--username")
+@click.option("--password-file", type=PATH)
+@click.option("--ca-file", type=PATH, help="Who may have signed the broker's certificate. [default: the system's list]")
+@click.option("--cert-file", type=PATH, help="A client certificate.")
+@click.option("--key-file", type=PATH)
+def command(
+    as_json: bool,
+    as_lines: bool,
+    outputs: tuple[Path, ...],
+    nodes: tuple[str, ...],
+    kinds: tuple[str, ...],
+    types: tuple[str, ...],
+    addresses: tuple[str, ...],
+    subnets: tuple[str, ...],
+    integrities: tuple[str, ...],
+    group: str | None,
+    seconds: float | None,
+    **broker: Any,
+) -> None:
+    """Follow any number of nodes through the broker at URL, like mqtt://host:1883. Filters may be repeated."""
+    settings = checked(
+        MqttSettings, broker, lambda key: "URL" if key == "url" else key and "--" + key.replace("_", "-")
+    )
+    settings.read_password()
+    settings.tls_context()
+    if any(not re.fullmatch(r"\w[\w.-]*", name) for name in (*nodes, *filter(None, [group]))):
+        raise InputError("--node and --share take plain names: letters, digits, dots, hyphens and underscores")
+    for path in outputs:
+        check_output(path, tuple(FORMATS))
+    subnets = tuple(parse_address(subnet).hex(":") for subnet in subnets)
+    wanted = Filter(
+        _KINDS if "all" in kinds else kinds or ("frame",), tuple(map(str.lower, types)), addresses, subnets, integrities
+    )
+    view = "json" if as_json else "lines" if as_lines or not sys.stdout.isatty() else "table"
+    stop, end_s = stop_event(), time.monotonic() + (seconds or float("inf"))
+    subscriber = Subscriber(settings, nodes, group)
+    with ExitStack() as stack:
+        exports = [stack.enter_context(Export(path, append=True)) for path in outputs]
+        fleet = follow(subscriber, wanted, view, exports, lambda _: not stop.is_set() and time.monotonic() < end_s)
+    tell(totals(fleet))
+    sys.exit(0 if subscriber.link.connections else 1)

@@ -1,0 +1,36 @@
+"""Finds and parses the configuration file. Light enough for `status`."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from gridsniff.dsp.errors import InputError
+from gridsniff.hw.captures.encoding import decode_text
+
+DEFAULT_PATH = Path("/etc/gridsniff/gridsniff.toml")
+DEFAULT_STATE_DIR = "/var/lib/gridsniff"
+_MAX_BYTES = 1 << 20
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_BYTES + 1)
+    except OSError as fault:
+        raise InputError(f"{path}: {fault.strerror}; name a readable configuration with --config") from fault
+    if len(content) > _MAX_BYTES:
+        raise InputError(f"{path} is over 1 MB, so it is no configuration file")
+    text = decode_text(content)
+    try:
+        return tomllib.loads("\n".join(text.splitlines()))
+    except (tomllib.TOMLDecodeError, RecursionError) as fault:
+        hint = "replace the curly quotes with straight ones" if "\u201c" in text else 'text needs "quotes" around it'
+        raise InputError(f"{path} is not valid TOML: {fault}; {hint}") from None
+
+
+def find_state_dir(path: Path | None) -> Path:
+    if path is None and not os.access(DEFAULT_PATH, os.R_OK):
+        return Path(DEFAULT_STATE_DIR)
+    path = path or DEFAULT_PATH
+    return path.absolute().parent / Path(str(read_toml(path).get("state_dir", DEFAULT_STATE_DIR))).expanduser()

@@ -1,0 +1,156 @@
+"""One attempt at a connection. paho's threads only queue what happened; the owner's thread acts on it."""
+
+import socket
+import ssl
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from paho.mqtt import client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+
+from gridsniff.daemon.mqtt.settings import MqttSettings
+from gridsniff.dsp.errors import InputError
+
+_REFUSALS = {
+    "Bad user name or password": "the broker refused the username or password",
+    "Not authorized": "the broker refused the login: not authorised; check the username, password or client certificate",
+    "Session taken over": "another client uses this node's name; give each node its own",
+}
+_CERTIFICATE_ADVICE = "check cert_file and key_file, and that the broker trusts their issuer"
+
+
+@dataclass(frozen=True)
+class Connected:
+    window: int  # how many unacknowledged messages the broker takes
+
+
+@dataclass(frozen=True)
+class Closed:
+    reason: str
+    try_older_protocol: bool = False
+
+
+@dataclass(frozen=True)
+class Acknowledged:
+    message_id: int
+    refusal: str | None
+
+
+Event = Connected | Closed | Acknowledged
+
+
+def _explain(fault: Exception) -> str:
+    if isinstance(fault, ssl.SSLCertVerificationError):
+        return f"the broker's certificate is not trusted ({fault.verify_message}); check ca_file, the host name and the clock"
+    if isinstance(fault, ssl.SSLError) and "ALERT" in str(fault.reason):
+        return f"the broker refused the TLS handshake ({fault.reason}); {_CERTIFICATE_ADVICE}"
+    if isinstance(fault, ssl.SSLError | ConnectionResetError):
+        return "the TLS handshake failed; does the broker speak TLS on this port, and want a client certificate?"
+    if isinstance(fault, socket.gaierror | UnicodeError):
+        return "the broker's host name cannot be resolved; check the url and DNS"
+    if isinstance(fault, OSError):
+        return f"cannot reach the broker: {fault.strerror or 'timed out'}"
+    return str(fault)
+
+
+class Connection:
+    def __init__(
+        self,
+        settings: MqttSettings,
+        client_id: str,
+        version_5: bool,
+        prepare: Callable[[paho.Client], None],
+        wake: Callable[[], None],
+    ) -> None:
+        self._settings, self._wake = settings, wake
+        self.events: deque[Event] = deque()
+        self._accepted = False
+        self._socket_error = ""
+        protocol = paho.MQTTv5 if version_5 else paho.MQTTv311
+        self.client = paho.Client(CallbackAPIVersion.VERSION2, client_id, protocol=protocol, reconnect_on_failure=False)
+        self.client.max_inflight_messages = 0  # the publisher keeps its own window
+        self.client.suppress_exceptions = True
+        self.client.on_connect, self.client.on_disconnect = self._on_connect, self._on_disconnect
+        self.client.on_publish, self.client.on_subscribe, self.client.on_log = (
+            self._on_publish,
+            self._on_subscribe,
+            self._on_log,
+        )
+        prepare(self.client)
+        self._opener = threading.Thread(target=self._open, daemon=True)
+        self._opener.start()
+
+    def _post(self, event: Event) -> None:
+        self.events.append(event)
+        self._wake()
+
+    def _open(self) -> None:
+        try:
+            if self._settings.user:
+                self.client.username_pw_set(self._settings.user, self._settings.read_password())
+            if context := self._settings.tls_context():
+                self.client.tls_set_context(context)
+            self.client.connect(*self._settings.address, keepalive=self._settings.keepalive_s)
+            if isinstance(opened := self.client.socket(), socket.socket):
+                opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self.client.loop_start()
+        except (OSError, InputError, ValueError) as fault:
+            self._post(Closed(_explain(fault)))
+
+    def _on_log(self, client: paho.Client, userdata: Any, level: int, text: str) -> None:
+        if level == paho.MQTT_LOG_ERR:  # the only place where paho tells why a socket failed
+            self._socket_error = text
+
+    def _on_connect(self, client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
+        if reason.is_failure:
+            words = _REFUSALS.get(str(reason), f"the broker refused the connection: {reason}")
+            self._post(Closed(words, str(reason) == "Unsupported protocol version"))
+        else:
+            self._accepted, client.on_log = True, None
+            self._post(Connected(getattr(properties, "ReceiveMaximum", 20)))
+
+    def _on_disconnect(self, client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
+        if self._accepted:
+            told = f": {reason}" if flags.is_disconnect_packet_from_server else ""
+            self._post(Closed(_REFUSALS.get(str(reason), f"the connection to the broker was lost{told}")))
+        elif "ALERT" in self._socket_error:
+            self._post(Closed(f"the broker refused the client certificate, or wants one; {_CERTIFICATE_ADVICE}"))
+        else:
+            hint = (
+                f"it may want a client certificate: {_CERTIFICATE_ADVICE}"
+                if self._settings.uses_tls
+                else "does it want mqtts://?"
+            )
+            self._post(Closed(f"the broker closed the connection at once; {hint}", True))
+
+    def _on_publish(self, client: paho.Client, userdata: Any, message_id: int, reason: Any, properties: Any) -> None:
+        self._post(Acknowledged(message_id, str(reason) if reason.is_failure else None))
+
+    def _on_subscribe(self, client: paho.Client, userdata: Any, message_id: int, reasons: Any, properties: Any) -> None:
+        self._post(Acknowledged(message_id, next((str(reason) for reason in reasons if reason.is_failure), None)))
+
+    def close(self, politely: bool = False) -> None:
+        """Returns at once unless polite. An impolite end lets the broker publish the last will."""
+
+        def end() -> None:
+            self._opener.join()
+            if politely:
+                self.client.disconnect()
+            else:
+                with suppress(OSError, AttributeError):
+                    socket.socket.shutdown(self.client.socket(), socket.SHUT_RDWR)  # type: ignore[arg-type]
+            with suppress(AttributeError):  # paho's thread may clear its own handle meanwhile
+                self.client.loop_stop()
+            if opened := self.client.socket():
+                opened.close()
+            # Break the cycle through the callbacks, so that paho's wake-up sockets close now.
+            self.client.on_connect = self.client.on_disconnect = self.client.on_log = None
+            self.client.on_publish = self.client.on_subscribe = self.client.on_message = None
+
+        closer = threading.Thread(target=end, daemon=True)
+        closer.start()
+        closer.join(2 if politely else 0)

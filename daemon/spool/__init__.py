@@ -1,0 +1,1 @@
+"""The queue of records that the broker has not yet acknowledged."""

@@ -1,0 +1,1 @@
+"""The two processes behind each source: one captures, one decodes."""
