@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint benchmark
 
 demo: .venv/.test
 	$(BIN)/gridsniff demo $(ARGS)
 
 test: .venv/.test
 	$(BIN)/pytest $(ARGS)
+
+benchmark: .venv/.test
+	$(BIN)/python -m tests.benchmarks.$(NAME) $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

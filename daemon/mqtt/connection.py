@@ -140,9 +140,9 @@ class Connection:
             self._opener.join()
             if politely:
                 self.client.disconnect()
-            else:
-                with suppress(OSError, AttributeError):
-                    socket.socket.shutdown(self.client.socket(), socket.SHUT_RDWR)  # type: ignore[arg-type]
+            elif isinstance(opened := self.client.socket(), socket.socket):
+                with suppress(OSError):
+                    socket.socket.shutdown(opened, socket.SHUT_RDWR)  # beneath TLS, which another thread is using
             with suppress(AttributeError):  # paho's thread may clear its own handle meanwhile
                 self.client.loop_stop()
             if opened := self.client.socket():

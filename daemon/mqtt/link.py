@@ -10,6 +10,7 @@ from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.hw.backoff import Backoff
 
 _STEADY_S = 10.0
+_PROBE_S = 8.0
 
 
 class Link:
@@ -31,6 +32,12 @@ class Link:
         assert self._connection is not None
         return self._connection.client
 
+    @property
+    def _patience_s(self) -> float:
+        """Some brokers meet MQTT 5 with silence."""
+        probing = self.version_5 and not self._knows_5
+        return min(self._settings.ack_timeout_s, _PROBE_S) if probing else self._settings.ack_timeout_s
+
     def poll(self, now_s: float) -> Iterator[Event]:
         if self._connection is None and now_s >= self._due_s:
             self._connection = Connection(self._settings, self._client_id, self.version_5, self._prepare, self._wake)
@@ -44,7 +51,7 @@ class Link:
             elif isinstance(event, Closed):
                 self.drop(event.reason, now_s, event.try_older_protocol)
             yield event
-        if self._connection and not self.connected and now_s - self._since_s > self._settings.ack_timeout_s:
+        if self._connection and not self.connected and now_s - self._since_s > self._patience_s:
             self.drop("the broker does not answer", now_s, try_older_protocol=True)
 
     def drop(self, reason: str, now_s: float, try_older_protocol: bool = False) -> None:

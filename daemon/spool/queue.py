@@ -84,7 +84,8 @@ class Spool:
         """Take up what a file holds. It is older than anything in memory."""
         try:
             saved, last = Counter(store.counters()), store.span()[1]
-            done = max(saved["done"], self._done if self._disk_last else 0)
+            deleted, _ = saved.pop("done", 0), saved.pop("last", 0)  # positions, not counts
+            done = max(deleted, self._done if self._disk_last else 0)
             on_disk = store.count(after=done)
         except BaseException:
             store.close()
@@ -97,7 +98,7 @@ class Spool:
             on_disk,
             last,
             done,
-            saved["done"],
+            deleted,
         )
         self._last = max(last, done)
         for entry in self._memory:
@@ -124,6 +125,7 @@ class Spool:
         fresh.commit(salvage.survivors(wreck, done), done, counters)
         self._adopt(fresh)
         first, last = fresh.span()
+        last = last and max(last, counters.get("last", 0))
         lost = max(0, (expected or (last - first + 1 if last else 0)) - self._on_disk)
         self._counters["dropped_damaged"] += lost
         self._report("spool_damaged", {"error": error, "saved": self._on_disk, "lost": lost, "set_aside": str(wreck)})
@@ -189,10 +191,11 @@ class Spool:
         if not store or not store.writable:
             return
         with self._guarded():
-            dropped = store.commit(self._memory, self._done, {**self._counters, "done": self._done})
+            last = self._memory[-1].sequence if self._memory else self._disk_last
+            dropped = store.commit(self._memory, self._done, {**self._counters, "done": self._done, "last": last})
             self._counters["dropped_full"] += dropped
             self._on_disk += len(self._memory) - dropped
-            self._disk_last = self._memory[-1].sequence if self._memory else self._disk_last
+            self._disk_last = last
             self._saved, self._deleted = self._counters.copy(), self._done
             while self._memory:
                 self._pop_oldest()

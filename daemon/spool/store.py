@@ -31,6 +31,8 @@ class Store:
         self.writable = mode == "mode=rwc"
         self._db = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", timeout=0.5, uri=True)
         try:
+            if not self.writable:
+                self._db.execute("PRAGMA writable_schema = ON")  # SQLite then reads a file that was cut short
             version = self._value("PRAGMA user_version")
             if version > FORMAT_VERSION:
                 raise InputError(f"{path} has format {version}, from a newer gridsniff; upgrade, or move it away")

@@ -10,7 +10,8 @@ HOP = 2048
 _SIZE = 2 * HOP
 _WINDOW = (np.sin(np.pi * np.arange(_SIZE) / _SIZE) ** 2).astype(np.float32)
 _BAND = 128  # bins that share one estimate of the floor
-_PEAK, _SKIRT = 22.0, 3.0  # times the floor; noise alone passes the first once in 1e9 bins
+_PEAK, _SKIRT = 45.0, 3.0  # times the floor; an OFDM pilot that never changes stays below the first
+_SINUSOID = 18.0  # times the mean bin
 
 
 @kernel
@@ -49,6 +50,25 @@ def _mark_tones(spectrum: Array, marked: Array) -> int:
                         marked[n % len(power)] = True
                         n += direction
     return found
+
+
+def without_sinusoids(rows: Array, period: int, most: int = 8) -> Array:
+    """Fit and subtract the sinusoids that stand out of noise. Rows start `period` samples apart."""
+    times = (period * np.arange(len(rows))[:, None] + np.arange(rows.shape[1])).astype(np.float32)
+    spread = np.zeros((len(rows), period), np.complex64)
+    size = 2 << (spread.size - 1).bit_length()
+    for _ in range(most):
+        spread[:, : rows.shape[1]] = rows
+        heights = np.abs(fft.fft(spread.ravel(), size))
+        peak = int(heights.argmax())
+        before, here, after = heights.take([peak - 1, peak, peak + 1], mode="wrap").tolist()
+        if here * here <= _SINUSOID * np.vdot(rows, rows).real:
+            break
+        cycles = (peak + (after - before) / (4 * here - 2 * (before + after) + 1e-30)) / size
+        angles = np.float32(2 * np.pi * ((cycles + 0.5) % 1 - 0.5)) * times
+        wave = np.cos(angles) + 1j * np.sin(angles)
+        rows = rows - wave * (np.vdot(wave, rows) / rows.size)
+    return rows
 
 
 class ToneRemover:

@@ -32,22 +32,23 @@ class Reassembler:
             packet_id = self._place_in_order(segment)
             if packet_id is None:
                 return None
-        elif self._filed.get(packet_id) == segment:
+        elif not self._admit(segment, packet_id):
             return None
-        else:
-            self._advance(packet_id)
         self._filed[packet_id] = segment
         return self._complete((packet_id - (0 if segment.kind == FIRST else segment.count + 1)) % _IDS, packet_id)
 
-    def _advance(self, packet_id: int) -> None:
-        """Ids come round again, so those that the newest has passed over belong to an older round."""
+    def _admit(self, segment: Segment, packet_id: int) -> bool:
+        """False for a repeat. Ids come round again, so those that the newest passes over are of an older round."""
         ahead = (packet_id - self._newest) % _IDS
         if 0 < ahead <= _IDS // 2:
             self._forget(range(self._newest + 1, self._newest + ahead + 1))
             self._newest = packet_id
+        elif self._filed.get(packet_id) == segment:
+            return False
         elif packet_id in self._filed or not self._filed:
             self._forget(range(_IDS))
             self._newest = packet_id
+        return True
 
     def _place_in_order(self, segment: Segment) -> int | None:
         place = 0 if segment.kind == FIRST else segment.count + 1

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridsniff.dsp.blocks.impulses import impulse_weights
+from gridsniff.dsp.blocks.tones import without_sinusoids
 from gridsniff.dsp.coding import bcjr
 from gridsniff.dsp.prime.phy import channel, trellis
-from gridsniff.dsp.prime.phy.layout import CARRIERS
+from gridsniff.dsp.prime.phy.layout import CARRIERS, SYMBOL
 from gridsniff.dsp.prime.phy.section import Section
 from gridsniff.dsp.stream import Array
 
@@ -19,10 +20,17 @@ class CoherentDetector:
     """Works on one section, after any number of symbols whose points are known."""
 
     def __init__(
-        self, windows: Array, carriers: Array, known: Array, gain: Array, noise: Array, drift: channel.Drift
+        self,
+        windows: Array,
+        restart: Array,
+        carriers: Array,
+        known: Array,
+        gain: Array,
+        noise: Array,
+        drift: channel.Drift,
     ) -> None:
-        """`windows` are the samples as received; `carriers` their spectra after a first blanking."""
-        self._windows, self._carriers = windows, carriers
+        """`windows` are the samples, each row turned by `restart`; `carriers` their spectra after a first blanking."""
+        self._windows, self._restart, self._carriers = windows, restart, carriers
         self._first = len(known)
         self._points = np.vstack((known, np.zeros((len(carriers) - len(known), CARRIERS), np.complex64)))
         self._shape = noise / noise.mean()
@@ -54,7 +62,7 @@ class CoherentDetector:
             reach *= 2
 
     def _estimate(self) -> None:
-        """Refit the gain, cancel impulses against what was probably sent, and measure the noise that is left."""
+        """Refit the gain, cancel tones and impulses against what was probably sent, and measure the noise that is left."""
         turns, count = self.drift.turns(), len(self._points)
         raw = (self._carriers * (turns * self._points).conj()).mean(axis=0)
         variance = self.noise.mean(axis=0) / count
@@ -64,6 +72,8 @@ class CoherentDetector:
         self.gain, _ = channel.smooth_gain(raw, usual)
         expected = self.gain * turns * self._points
         residual = self._windows - channel.waveforms(expected)
+        # What is left of a tone, or the slice of signal that went with it, shows once the frame is taken away.
+        residual = without_sinusoids(residual * self._restart.conj(), SYMBOL) * self._restart
         errors = channel.spectra(residual * impulse_weights(residual.ravel(), _RESIDUAL_IMPULSE).reshape(count, -1))
         self._carriers = expected + errors
         spread = channel.power(errors) + channel.power(self.gain) * np.maximum(1 - channel.power(self._points), 0)

@@ -27,7 +27,7 @@ Check = Callable[[bytes], bool | None]
 
 _IMPULSE = 7.0  # times the usual power; OFDM's own peaks stay below it
 _LEAST_HEADER_SNR = 0.7  # noise that passes the CRC by chance fits worse than this
-_HEADER_PASSES, _CODED_PASSES, _UNCODED_PASSES = 4, 8, 3
+_HEADER_PASSES, _CODED_PASSES, _UNCODED_PASSES = 4, 8, 4
 _SAFE_MARGIN_DB = 3.0
 _WINDOW_TIME = np.arange(FFT_SIZE, dtype=np.float32) - FFT_SIZE // 2
 
@@ -125,7 +125,15 @@ class Demodulator:
         signal = max(float(channel.power(carriers).mean()) - noise, 0.3 * noise)
         gain = (gain * np.sqrt(signal / (channel.power(gain).mean() + channel.TINY))).astype(np.complex64)
         drift = channel.Drift(HEADER_SYMBOLS, self._center_bin, self._has_oscillator)
-        return CoherentDetector(windows * turns, carriers * turns, self._anchors[:0], gain, noise * shape, drift)
+        return CoherentDetector(
+            windows * turns,
+            self._restart[:HEADER_SYMBOLS] * turns,
+            carriers * turns,
+            self._anchors[:0],
+            gain,
+            noise * shape,
+            drift,
+        )
 
     def _fit_header(self, bits: Array, llrs: Array, carriers: Array, samples: Array) -> HeaderFit | str:
         header = phy_header.unpack(bits, self._conventions)
@@ -174,8 +182,9 @@ class Demodulator:
         if verdict is False or (verdict is None and errors.max() > tolerable):
             drift = channel.Drift(len(windows), self._center_bin, self._has_oscillator)
             drift.phase[:HEADER_SYMBOLS] = 0, fit.turn
-            gain = fit.gain
-            detector = CoherentDetector(windows, carriers, fit.points, gain, fit.noise * shape, drift)
+            detector = CoherentDetector(
+                windows, self._restart[: len(windows)], carriers, fit.points, fit.gain, fit.noise * shape, drift
+            )
             better, passes = self._iterate(detector, payload, lambda bits: check(to_pdu(bits)), errors)
             if better is not None:
                 bits = better

@@ -1,0 +1,1 @@
+"""A JSON Schema for each kind of record, as <kind>.json."""

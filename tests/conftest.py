@@ -1,0 +1,42 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from gridsniff.daemon.local_broker import find_mosquitto
+from tests.support import cli, json_lines
+from tests.support.broker import Collector, Mosquitto
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.skipped and os.environ.get("GRIDSNIFF_ALL_PACKAGES") and "needs the package" in str(report.longrepr):
+        report.outcome = "failed"
+    return report
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    if not find_mosquitto():
+        pytest.skip("needs the package mosquitto")
+    with Mosquitto(tmp_path) as broker:
+        yield broker
+
+
+@pytest.fixture
+def collector(mosquitto):
+    with Collector(mosquitto.port) as subscriber:
+        yield subscriber
+
+
+@pytest.fixture(scope="session")
+def subnet_capture(tmp_path_factory):
+    """Three seconds of a small subnet: the recording, and the PDUs in it."""
+    folder = tmp_path_factory.mktemp("subnet")
+    path, truth = folder / "subnet.sigmf-meta", folder / "truth.jsonl"
+    cli("generate", "--out", path, "--meters", 4, "--seconds", 3, "--snr", 25, "--truth", truth)
+    return path, [line["mpdu"] for line in json_lines(truth.read_text())]

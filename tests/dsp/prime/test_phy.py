@@ -1,0 +1,205 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from gridsniff.dsp.blocks.impairments import Impairments, gaussian
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.lab.frame_loss import blocks_until, decode_frames, measure, score
+from gridsniff.dsp.prime import tuning
+from gridsniff.dsp.prime.conventions import CHOICES, Conventions
+from gridsniff.dsp.prime.decoder import PrimeDecoder
+from gridsniff.dsp.prime.line import line_samples
+from gridsniff.dsp.prime.phy import channel, differential, header, section, transmitter, trellis
+from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.traffic import Transmission
+from gridsniff.dsp.stream import SampleBlock
+from tests.support import lines
+
+SENT = lines.frames(12)
+KNOWN_CHANNEL_DB = dict(zip(SCHEMES, (8.3, 11.2, 16.4, 1.7, 3.8, 6.9), strict=True))
+
+
+def loss(blocks, sent=SENT, **options):
+    result = score(sent, decode_frames(blocks, **options))
+    assert result.repeated == result.wrong_but_ok == 0
+    return result.loss
+
+
+def outcome(baseband):
+    """Frames and failures from a stretch of channel 1's own baseband."""
+    padded = np.pad(baseband, 900).astype(np.complex64)
+    decoder = PrimeDecoder()
+    block = SampleBlock(
+        padded + 0.03 * gaussian(np.random.default_rng(0), len(padded), True), 62.5e3, tuning.channel_hz(1)
+    )
+    decoder.feed(block), decoder.flush()
+    metrics = decoder.take_metrics()
+    return metrics["frames"]["total"], metrics["failures"]
+
+
+@pytest.mark.parametrize(
+    ("rate", "center", "number", "ppm"),
+    [
+        (192e3, None, 1, 100),
+        (180e3, None, 1, 0),
+        (2e6, None, 1, -100),
+        (1e6, None, 8, 100),
+        (1e6, None, 4, -100),
+        (56e3, 65e3, 1, 50),
+        (333_333, 200e3, 2, 0),
+    ],
+)
+def test_any_rate_channel_and_clock(rate, center, number, ppm):
+    blocks = lines.blocks(SENT, rate, center, Impairments(30, clock_ppm=ppm), channel=number)
+    assert loss(blocks, channels=[number]) == 0
+
+
+def test_one_wide_capture_feeds_several_channels():
+    both = lines.samples(SENT, 1e6, channel=2) + lines.samples(SENT, 1e6, channel=3, seed=1)
+    found = decode_frames([SampleBlock(both, 1e6)], channels="all")
+    assert sorted(f["phy"]["channel"] for f in found if f["integrity"] == "ok") == [2] * 12 + [3] * 12
+
+
+@pytest.mark.parametrize("scale", [1e-6, -1.0, 3e4])
+def test_level_and_polarity_do_not_matter(scale):
+    found = decode_frames([SampleBlock(lines.samples(SENT) * np.float32(scale), 250e3, unit="V")])
+    assert score(SENT, found).loss == 0
+    assert found[3]["quality"]["level_db"] == pytest.approx(20 * np.log10(0.1 * abs(scale)), abs=0.3)
+
+
+def test_shortest_and_longest_frames():
+    for scheme in SCHEMES.values():
+        for size in (7, 8, scheme.max_pdu_bytes):
+            sent = [Transmission(0.0, bytes([1, *np.random.default_rng(size).bytes(size - 1)]), scheme)]
+            assert loss(lines.blocks(sent), sent) == 0
+
+
+def test_frames_back_to_back_and_a_frame_at_the_very_end():
+    sent = lines.frames(30, length=40, gap_s=0)
+    assert loss([SampleBlock(lines.samples(sent)[: round(sent[-1].end_s * 250e3)], 250e3)], sent) == 0
+
+
+def test_the_simulated_snr_is_what_a_spectrum_shows():
+    frequencies, density = signal.welch(next(line_samples([], impairments=Impairments(10), rms=1.0)), 250e3)
+    assert density[(frequencies > 42e3) & (frequencies < 89e3)].mean() * 47.4e3 == pytest.approx(0.1, rel=0.06)
+    assert np.mean(lines.samples(SENT[:1], impairments=Impairments(), rms=1.0)[6000:20000] ** 2) == pytest.approx(
+        1, rel=0.03
+    )
+
+
+@pytest.mark.parametrize("snr", [5, 15, 30])
+@pytest.mark.parametrize("name", ["dbpsk_cc", "d8psk"])
+def test_reported_snr_is_within_1_db(name, snr):
+    found = measure(SCHEMES[name], Impairments(snr, clock_ppm=100), 20, length=200).frames
+    assert [f["quality"]["snr_db"] for f in found] == pytest.approx([snr] * 20, abs=1)
+
+
+def test_pre_fec_error_rate_matches_dbpsk_theory():
+    found = measure(SCHEMES["dbpsk_cc"], Impairments(6), 30).frames
+    assert np.mean([f["quality"]["pre_fec_ber"] for f in found]) == pytest.approx(0.5 * np.exp(-(10**0.6)), rel=0.25)
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+def test_sensitivity_of_both_detectors(name):
+    scheme = SCHEMES[name]
+    assert measure(scheme, Impairments(scheme.textbook_snr_db + 1, clock_ppm=50), 100, effort=0).loss <= 0.1
+    weak = Impairments(KNOWN_CHANNEL_DB[name] + 0.7, clock_ppm=-80)
+    result = measure(scheme, weak, 150)
+    assert result.loss <= 0.1 and not result.wrong_but_ok
+    assert measure(scheme, weak, 150, effort=0).loss > result.loss
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        Impairments(15, echoes=((40e-6, -4),)),
+        Impairments(15, tones=((60.1e3, 15), (77e3, 5))),
+        Impairments(15, impulse_db=30),
+    ],
+)
+def test_rough_lines(line):
+    assert measure(SCHEMES["dqpsk_cc"], line, 40).loss <= 0.05
+
+
+def test_noisy_carriers_are_weighted_down():
+    sent = lines.frames(30, [SCHEMES["dbpsk_cc"]], 100, gap_s=0.03, start_s=0.2)
+    clean = lines.samples(sent, impairments=Impairments(20))
+    band = signal.lfilter(
+        signal.firwin(301, [42e3, 46e3], fs=250e3, pass_zero=False),
+        1,
+        np.random.default_rng(0).normal(0, 0.5, len(clean)),
+    )
+    assert loss([SampleBlock((clean + band).astype(np.float32), 250e3)], sent, effort=0) <= 0.05
+
+
+def test_ten_minutes_of_noise_tones_and_impulses_give_no_frame():
+    line = Impairments(0, tones=((55e3, 0), (81.3e3, 10)), impulse_db=25)
+    assert decode_frames(blocks_until(line_samples([], impairments=line), 600, 250e3)) == []
+
+
+def test_type_b_and_bc_are_counted_and_never_read_as_type_a():
+    chirp, frame = transmitter.chirp(), transmitter.modulate(bytes(20), SCHEMES["dbpsk_cc"])
+    type_b = np.concatenate((chirp, chirp, chirp, -chirp, frame[128:]))
+    assert outcome(frame) == (1, {})
+    assert outcome(type_b) == (0, {"type_b": 1})
+    assert outcome(np.concatenate((transmitter.modulate(header.BC_MARKER, SCHEMES["dbpsk_cc"]), type_b))) == (
+        0,
+        {"type_bc": 1},
+    )
+
+
+def test_a_gap_cuts_one_frame_and_keeps_later_offsets():
+    whole = lines.samples(SENT)
+    cut = round((SENT[4].start_s + 0.008) * 250e3)
+    decoder = PrimeDecoder()
+    records = decoder.feed(SampleBlock(whole[:cut], 250e3))
+    records += decoder.feed(SampleBlock(whole[cut + 100 :], 250e3, index=cut + 100, lost=100)) + decoder.flush()
+    starts = [sent.start_s for sent in SENT if sent is not SENT[4]]
+    assert [r.offset_s for r in records if r.kind == "frame"] == pytest.approx(starts, abs=2e-5)
+    assert decoder.take_metrics()["failures"] == {"cut": 1}
+
+
+@pytest.mark.parametrize(("name", "value"), [(name, value) for name, values in CHOICES.items() for value in values[1:]])
+def test_each_convention_can_be_changed(name, value):
+    blocks = lines.blocks(SENT, conventions=Conventions(**{name: value}))
+    assert loss(blocks, conventions={name: value}) == 0
+    assert loss(blocks) == 0 if name == "pilot_pn" else loss(blocks) > 0.9
+
+
+def test_bad_samples_are_named():
+    with pytest.raises(InputError, match="sample 1 is NaN"):
+        PrimeDecoder().feed(SampleBlock(np.array([0, np.nan]), 250e3))
+    with pytest.raises(InputError, match="too low"):
+        PrimeDecoder().feed(SampleBlock(np.zeros(9), 100e3))
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3])
+def test_soft_bits_equal_their_twin(bits):
+    steps = gaussian(np.random.default_rng(0), 96, True)[None]
+    metrics, labels = (steps[0, :, None] * section.step_points(bits).conj()).real, section.step_labels(bits)
+    twin = np.stack([metrics[:, own == 0].max(axis=1) - metrics[:, own == 1].max(axis=1) for own in labels.T], axis=1)
+    result = differential.soft_bits(steps.copy(), np.ones(96, np.float32), bits)[0]
+    assert result * (twin[0, 0] / result[0, 0]) == pytest.approx(twin, abs=1e-4)
+
+
+def test_phase_trellis_equals_a_sum_over_all_paths():
+    random = np.random.default_rng(0)
+    matched, priors = gaussian(random, 4, True)[None], random.normal(0, 1, (1, 3, 2)).astype(np.float32)
+    paths = np.array(list(itertools.product(range(4), repeat=4)))
+    labels = section.step_labels(2)[np.diff(paths) % 4].astype(float)
+    weights = np.exp(
+        2 * (matched * section.step_points(2)[paths].conj()).real.sum(axis=1) - (labels * priors).sum(axis=(1, 2))
+    )
+    extrinsic, points = trellis.detect(matched, priors)
+    twin = np.log(np.tensordot(weights, 1 - labels, 1) / np.tensordot(weights, labels, 1)) - priors[0]
+    assert extrinsic[0] == pytest.approx(twin, abs=1e-3)
+    assert points[0] == pytest.approx(weights @ section.step_points(2)[paths] / weights.sum(), abs=1e-3)
+
+
+def test_gain_smoothing_keeps_an_echo_and_drops_noise():
+    carriers = np.arange(97)
+    truth = np.exp(0.3j * carriers) * (1 + 0.5 * np.exp(-0.2j * carriers))
+    fitted, terms = channel.smooth_gain(truth + 0.2 * gaussian(np.random.default_rng(0), 97, True), 0.04)
+    assert terms < 20 and np.mean(np.abs(fitted - truth) ** 2) < 0.012

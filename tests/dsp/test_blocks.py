@@ -1,0 +1,93 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from gridsniff.dsp.blocks.impairments import gaussian
+from gridsniff.dsp.blocks.impulses import impulse_weights
+from gridsniff.dsp.blocks.mixer import Mixer
+from gridsniff.dsp.blocks.resampler import Resampler
+from gridsniff.dsp.blocks.retime import retime
+from gridsniff.dsp.blocks.tones import HOP, ToneRemover
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.text import printable
+from gridsniff.dsp.units import parse_hz
+
+
+def tone(cycles, count):
+    return np.exp(2j * np.pi * cycles * np.arange(count)).astype(np.complex64)
+
+
+def in_pieces(block, samples, size):
+    return np.concatenate([block.process(samples[start : start + size]) for start in range(0, len(samples), size)])
+
+
+def test_mixer_equals_an_exact_oscillator():
+    assert (
+        np.abs(in_pieces(Mixer(-12345.6, 250e3), np.ones(9000, np.float32), 777) - tone(-12345.6 / 250e3, 9000)).max()
+        < 1e-3
+    )
+
+
+@pytest.mark.parametrize("rate", [55e3, 192e3, 250e3, 10e6])
+def test_resampler_keeps_the_band_with_no_delay(rate):
+    result = in_pieces(Resampler(rate, 62.5e3, 24e3), tone(23e3 / rate, int(rate / 20)), 1001)
+    assert np.abs(result - tone(23e3 / 62.5e3, len(result)))[100:].max() < 5e-3
+
+
+def test_resampler_rejects_what_would_alias():
+    assert np.abs(Resampler(250e3, 62.5e3, 24e3).process(tone(45 / 250, 9000))[50:]).max() < 1e-3
+
+
+def test_retime_is_accurate_near_nyquist():
+    wave = lambda at: np.cos(2 * np.pi * 0.44 * at)  # noqa: E731
+    result = retime(wave(np.arange(12288)).astype(np.float32), 0.37, 1.0001, 12000)
+    assert np.abs(result - wave(0.37 + 1.0001 * np.arange(12000)))[64:].max() < 0.02
+
+
+def test_tone_remover_takes_the_tone_and_only_the_tone():
+    noise = gaussian(np.random.default_rng(0), 16 * HOP, True)
+    assert (in_pieces(ToneRemover(), noise, 2 * HOP)[HOP:] == noise[:-HOP]).all()
+    cleaned = in_pieces(ToneRemover(), noise + 10 * tone(0.1234, len(noise)), 2 * HOP)[HOP:]
+    assert np.mean(np.abs(cleaned - noise[:-HOP])[2 * HOP :] ** 2) < 0.01
+
+
+def test_impulses_are_found_and_noise_is_spared():
+    samples = gaussian(np.random.default_rng(0), 5000, True)
+    samples[1000] = 30
+    assert np.flatnonzero(impulse_weights(samples, 7.0) < 1).tolist() == [999, 1000, 1001]
+
+
+def test_frequencies_as_people_write_them():
+    assert [parse_hz(text) for text in ("250000", "250k", "2M", "2.5 MHz", "5e5", "500 kS/s")] == [
+        25e4,
+        25e4,
+        2e6,
+        25e5,
+        5e5,
+        5e5,
+    ]
+    for text in ("", "fast", "2m", "nan", "1e999"):
+        with pytest.raises(InputError, match="250k"):
+            parse_hz(text)
+
+
+def test_text_from_the_line_is_inert():
+    assert printable("Señal\x1b[2J\r\n\u202e\x9b".encode() + b"\xff") == "Señal.[2J....."
+
+
+def test_a_cut_kernel_cache_is_recompiled(tmp_path):
+    code = "import numpy, gridsniff.dsp.coding.viterbi as v; print(v.quantize(numpy.ones(1, 'f4')))"
+
+    def run():
+        return subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        )
+
+    assert run() == b"[32]\n"
+    for pattern in ("*.nbc", "*.nbi"):
+        (cached,) = tmp_path.rglob(pattern)
+        cached.write_bytes(cached.read_bytes()[:40])
+        assert run() == b"[32]\n"

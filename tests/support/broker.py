@@ -1,0 +1,103 @@
+"""A real Mosquitto on loopback, a plain paho subscriber, and a link that can be black-holed."""
+
+import getpass
+import json
+import select
+import socket
+import subprocess
+import threading
+from contextlib import suppress
+
+from paho.mqtt import client as paho
+
+from gridsniff.daemon.local_broker import await_listener, find_mosquitto, free_port
+from tests.support import until
+
+
+class Mosquitto:
+    """`port` is open to all; `extra` lines may add a guarded listener."""
+
+    def __init__(self, folder, extra=""):
+        self.port, self.config = free_port(), folder / "mosquitto.conf"
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.config.write_text(
+            f"user {getpass.getuser()}\nper_listener_settings true\npersistence true\npersistence_location {folder}/\n"
+            f"max_queued_messages 0\nset_tcp_nodelay true\n{extra}\nlistener {self.port} 127.0.0.1\nallow_anonymous true\n"
+        )
+        self.process = None
+
+    def start(self):
+        self.process = subprocess.Popen([find_mosquitto(), "-c", self.config], stderr=subprocess.DEVNULL)
+        await_listener(self.port, self.process)
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait()
+
+    __enter__ = start
+
+    def __exit__(self, *exception):
+        self.stop()
+
+
+class Collector:
+    """Its session outlasts a restart of the broker, so it misses nothing."""
+
+    def __init__(self, port):
+        self.messages = []
+        subscribed = threading.Event()
+        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, f"collector-{id(self)}", clean_session=False)
+        self.client.on_message = lambda client, data, message: self.messages.append((message.topic, message.payload))
+        self.client.on_subscribe = lambda *_: subscribed.set()
+        self.client.reconnect_delay_set(1, 1)
+        self.client.connect("127.0.0.1", port)
+        self.client.subscribe("#", 1)
+        self.client.loop_start()
+        until(subscribed.is_set)
+
+    def payloads(self, ending):
+        return [payload for topic, payload in list(self.messages) if topic.endswith("/" + ending)]
+
+    def records(self, ending):
+        return [json.loads(payload) for payload in self.payloads(ending)]
+
+    def events(self, name):
+        return [event for event in self.records("events") if event["event"] == name]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.client.disconnect()
+        self.client.loop_stop()
+
+
+class Uplink:
+    """While `hole` is set, bytes vanish and nothing is closed."""
+
+    def __init__(self, port):
+        self._port, self.hole = port, False
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.url = f"mqtt://127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                threading.Thread(target=self._carry, args=(self._listener.accept()[0],), daemon=True).start()
+
+    def _carry(self, near):
+        with suppress(OSError), near, socket.create_connection(("127.0.0.1", self._port)) as far:
+            broken = False
+            while data := (source := select.select([near, far], [], [])[0][0]).recv(1 << 16):
+                broken |= self.hole
+                if not broken:
+                    (far if source is near else near).sendall(data)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()

@@ -1,0 +1,49 @@
+"""Simulated PRIME lines, straight or through emulated scopes."""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from gridsniff.dsp.blocks.impairments import Impairments
+from gridsniff.dsp.lab.frame_loss import blocks_until, decode_frames, score
+from gridsniff.dsp.prime import traffic
+from gridsniff.dsp.prime.line import line_samples
+from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.hw.emulators.bitscope import Unit
+from gridsniff.hw.emulators.line import Line
+from gridsniff.hw.emulators.simulation import SimulatedRelay
+
+ALL_SCHEMES = list(SCHEMES.values())
+KNOWN = {"sna": [traffic.TEST_SNA.hex()]}
+
+
+def frames(count, schemes=ALL_SCHEMES, length=None, gap_s=0.01, start_s=0.02, seed=0):
+    return list(traffic.spaced(islice(traffic.random_frames(schemes, length, seed), count), gap_s, seed, start_s))
+
+
+def blocks(sent, rate_hz=250e3, center_hz=None, impairments=None, **options):
+    samples = line_samples(sent, rate_hz, center_hz, impairments or Impairments(30), **options)
+    return list(blocks_until(samples, sent[-1].end_s + 0.02, rate_hz, center_hz or 0.0))
+
+
+def samples(sent, *arguments, **options):
+    return np.concatenate([block.samples for block in blocks(sent, *arguments, **options)])
+
+
+def volts(sent, impairments=None):
+    return Line(line_samples(sent, impairments=impairments or Impairments(30), rms=0.4))
+
+
+def units(count, **habits):
+    return [replace(Unit.drawn(number), **habits) for number in range(count)]
+
+
+def through_relay(sent, scopes, impairments=None, prepare=None, **settings):
+    """The score, the stitched blocks and the relay, on a simulated clock."""
+    stitched = []
+    relay = SimulatedRelay(volts(sent, impairments), scopes, stitched.append, **settings)
+    if prepare:
+        prepare(relay)
+    relay.run(sent[-1].end_s + 0.5)
+    return score(sent, decode_frames(stitched, **KNOWN)), stitched, relay
