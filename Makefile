@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark image-test
 
 demo: .venv/.test
 	$(BIN)/gridsniff demo $(ARGS)
@@ -11,6 +11,9 @@ test: .venv/.test
 
 benchmark: .venv/.test
 	$(BIN)/python -m tests.benchmarks.$(NAME) $(ARGS)
+
+image-test: .venv/.test
+	tests/deploy/image.sh
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

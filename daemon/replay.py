@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 from gridsniff.daemon.pipeline import Result
 from gridsniff.daemon.records import Envelope
@@ -16,6 +17,8 @@ _WORDS = ("frame_type", "scheme", "level_unit")
 
 
 def _number(value: object) -> float | None:
+    with suppress(ValueError):
+        value = float(value) if isinstance(value, str) else value
     return value if isinstance(value, int | float) and abs(value) < 1e12 else None
 
 

@@ -58,7 +58,8 @@ class Supervisor:
                 None,
             )
         if self._capture is None and not self._ended:
-            self._capture = Worker("capture", self.source.driver, self.source.settings)
+            reset_first = self._backoff.failures % 3 == 2  # reopening has been tried
+            self._capture = Worker("capture", self.source.driver, self.source.settings, reset_first)
             self._capture_since_s = self._health_s = now_s
             self._dropped_before = self._dropped
             self._decoder.send("connect")

@@ -43,7 +43,9 @@ class BitScopeSettings(DriverSettings):
     rate: Annotated[Hertz, Field(ge=1e3, le=2.5e6)] = 250e3
     range_v: float | None = None
     trigger_v: Annotated[float, Field(gt=0, le=5.5)] | None = None
-    mode: Literal["auto", "relay", "trigger"] = "auto"
+    mode: Literal["auto", "relay", "trigger", "stream"] = "auto"
+    backend: Literal["serial", "bitlib"] = "serial"
+    library: str = "libBitLib.so"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -51,6 +53,8 @@ class BitScopeSettings(DriverSettings):
             raise ValueError('links is missing: name each scope, like links = ["/dev/ttyUSB0"], or set scan = true')
         if len(set(self.links)) < len(self.links):
             raise ValueError("links names the same scope twice; give each once")
+        if self.mode == "stream" and (len(self.links) > 1 or self.backend != "serial"):
+            raise ValueError('mode = "stream" takes one link and the serial backend')
         if self.range_v not in (None, *SCOPE_SPANS_V):
             raise ValueError("range_v must be 1.1, 3.5, 5.2 or 11; leave it out to follow the signal")
         ticks, scale = scope_divider(self.rate)

@@ -18,6 +18,9 @@ COMMANDS = {
     "decode": "Decode captures or logs of frames.",
     "record": "Save a source's samples as SigMF.",
     "generate": "Write a synthetic signal to a file.",
+    "doctor": "Check this device's set-up, and say how to fix it.",
+    "compile": "Compile the decoders ahead of their first use.",
+    "provision": "Take the configuration from the boot partition.",
     "spool": "Show or export the records that wait for the broker.",
 }
 

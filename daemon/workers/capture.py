@@ -9,10 +9,11 @@ from multiprocessing.reduction import recv_handle
 
 from gridsniff.daemon.workers.backlog import Backlog
 from gridsniff.daemon.workers.process import Parent, run_worker
-from gridsniff.hw.drivers import open_source
+from gridsniff.hw.drivers import open_source, reset_device
 from gridsniff.hw.settings import DriverSettings
 
 _HEALTH_EVERY_S = 0.5
+_ENUMERATION_S = 2.0
 
 
 def _forward(backlog: Backlog, decoder: Connection) -> None:
@@ -21,12 +22,15 @@ def _forward(backlog: Backlog, decoder: Connection) -> None:
             decoder.send(block)
 
 
-def capture(parent: Parent, driver: str, settings: DriverSettings) -> None:
+def capture(parent: Parent, driver: str, settings: DriverSettings, reset_first: bool) -> None:
     with suppress(OSError):
         os.nice(-10)  # arming on time matters more than anything else here
     backlog, stopping = Backlog(), threading.Event()
     sender = threading.Thread(target=_forward, args=(backlog, Connection(recv_handle(parent.connection))), daemon=True)
     sender.start()
+    if reset_first and reset_device(driver, settings):
+        parent.send("event", ("usb_reset", {}))
+        time.sleep(_ENUMERATION_S)
     source = open_source(driver, settings, lambda event, details: parent.send("event", (event, details)))
     sample_s: float | None = None
 

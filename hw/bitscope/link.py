@@ -71,16 +71,9 @@ class Link:
         return data
 
 
-def open_serial(path: str) -> Link:
-    try:
-        port = serial.Serial(path, 115_200, timeout=0, exclusive=True)
-    except (OSError, termios.error, ValueError) as fault:
-        code = getattr(fault, "errno", None)
-        cause = os.strerror(code) if code else "not a serial port"
-        raise DeviceError(f"cannot open {path}: {cause}; {_ADVICE.get(code or 0, 'check the path')}") from fault
-    with suppress(OSError, ValueError):  # an FTDI chip otherwise holds replies back for 16 ms
-        port.set_low_latency_mode(True)
-    loop, descriptor = asyncio.get_running_loop(), port.fileno()
+def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link:
+    """A link over an open descriptor, which `release` closes."""
+    loop = asyncio.get_running_loop()
 
     def receive() -> None:
         try:
@@ -93,7 +86,7 @@ def open_serial(path: str) -> Link:
             link.feed(data)
         else:
             loop.remove_reader(descriptor)
-            link.fail("it was unplugged")
+            link.fail(end_means)
 
     def send(data: bytes) -> None:
         try:
@@ -105,10 +98,26 @@ def open_serial(path: str) -> Link:
 
     def close() -> None:
         loop.remove_reader(descriptor)
-        with suppress(OSError, termios.error):
-            port.reset_output_buffer()  # or closing waits for a wedged chip to drain
-        port.close()
+        release()
 
     link = Link(send, close)
     loop.add_reader(descriptor, receive)
     return link
+
+
+def open_serial(path: str) -> Link:
+    try:
+        port = serial.Serial(path, 115_200, timeout=0, exclusive=True)
+    except (OSError, termios.error, ValueError) as fault:
+        code = getattr(fault, "errno", None)
+        cause = os.strerror(code) if code else "not a serial port"
+        raise DeviceError(f"cannot open {path}: {cause}; {_ADVICE.get(code or 0, 'check the path')}") from fault
+    with suppress(OSError, ValueError):  # an FTDI chip otherwise holds replies back for 16 ms
+        port.set_low_latency_mode(True)
+
+    def release() -> None:
+        with suppress(OSError, termios.error):
+            port.reset_output_buffer()  # or closing waits for a wedged chip to drain
+        port.close()
+
+    return attach(port.fileno(), release, "it was unplugged")

@@ -3,6 +3,7 @@
 import asyncio
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gridsniff.hw.settings import SCOPE_CLOCK_HZ, scope_divider
 from gridsniff.hw.source import DeviceError
 
 PATIENCE_S = 0.4
+_STREAMING = 2
 _WRAP = 1 << 32
 _DRIFT = 300e-6  # the most that a scope's clock and the host's differ
 _ARMED = re.compile(rb"02\r([0-9a-fA-F]{8})\r")
@@ -71,6 +73,9 @@ class SerialScope:
 
     def close(self) -> None:
         link, self._link = self._link, Link(lambda data: None)
+        if self._written.get("TraceMode") == _STREAMING:
+            with suppress(DeviceError):
+                link.send(b"!")
         link.close()
 
     async def open(self) -> str:
@@ -146,6 +151,14 @@ class SerialScope:
         self._count = max(1, min(BUFFER_SAMPLES, round(length_s / self._period_s)))
         start_s = armed_s + length_s - (self._count - 1) * self._period_s
         return Trace(self._count, self._clock.host_s(start_s), start_s, answered_s - asked_s)
+
+    async def start_stream(self, span_v: float) -> None:
+        await self._apply(Setup(span_v), _STREAMING)
+        await self._command(b"T")
+
+    async def read_stream(self, count: int) -> bytes:
+        """At least `count` samples."""
+        return await self._link.read(count, PATIENCE_S) + self._link.take()
 
     async def dump(self) -> tuple[Array, int]:
         start = registers.write_commands({"SampleAddress": (self._address - self._count) % BUFFER_SAMPLES})

@@ -7,18 +7,19 @@ import threading
 import time
 from collections.abc import Generator
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.hw import usb
+from gridsniff.hw.bitscope.bitlib import BitLibScope
 from gridsniff.hw.bitscope.link import open_serial
 from gridsniff.hw.bitscope.protocol import SerialScope
 from gridsniff.hw.bitscope.relay import Member, Relay
 from gridsniff.hw.bitscope.scope import Scope, Window
 from gridsniff.hw.bitscope.stitcher import Stitcher
+from gridsniff.hw.bitscope.stream import StreamSource
 from gridsniff.hw.settings import MAX_SCOPES, BitScopeSettings
-from gridsniff.hw.source import DeviceError, Report
+from gridsniff.hw.source import DeviceError, Report, Source
 
 _QUEUED_WINDOWS = 256
 
@@ -33,7 +34,21 @@ def all_links(settings: BitScopeSettings) -> list[str]:
 
 
 def make_scope(link: str, settings: BitScopeSettings) -> Scope:
+    if settings.backend == "bitlib":
+        return BitLibScope(link, settings.rate, settings.library)
     return SerialScope(lambda: open_serial(usb.serial_port(link)), settings.rate)
+
+
+def open_bitscope(settings: BitScopeSettings, report: Report) -> Source:
+    return (
+        StreamSource(all_links(settings)[0], settings)
+        if settings.mode == "stream"
+        else BitScopeSource(settings, report)
+    )
+
+
+def reset_usb(settings: BitScopeSettings) -> bool:
+    return sum(map(usb.reset_link, all_links(settings))) > 0
 
 
 class BitScopeSource:
@@ -80,7 +95,7 @@ class BitScopeSource:
         try:
             while True:
                 for block in self._stitched():
-                    yield replace(block, time_s=(block.time_s or 0) + time.time() - time.monotonic())
+                    yield block.shifted(time.time() - time.monotonic())
         finally:
             loop.call_soon_threadsafe(task.cancel)
             thread.join(2)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,15 +16,19 @@ _VALUE_NAME = re.compile(r"volt|\bch(an\w*)?\b|\bch\d|ampl|value|signal|spannung
 _TIME_UNITS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "millis": 1e-3, "micros": 1e-6, "nanos": 1e-9}
 _INTERVAL_NAME = re.compile(r"increment|sampl\w* (interval|period)")
 _RATE_NAME = re.compile(r"sampl\w* ?(rate|frequency)")
+_UNIT = re.compile(r"(?<=\d) ?([mμun]?)[Vs]\s*$")
+_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9}
 _TIDY = str.maketrans({",": ".", "\u2212": "-", "\u00a0": None, "'": None, '"': None, "[": None, "]": None})
 
 
 def number(cell: str) -> float:
-    """Takes a decimal comma, a typographic minus and quotes."""
+    """Takes a decimal comma, a typographic minus, quotes, and a unit after the number."""
     try:
         return float(cell)
     except ValueError:
-        return float(cell.translate(_TIDY))
+        tidy = unicodedata.normalize("NFKC", cell.translate(_TIDY))
+        unit = _UNIT.search(tidy)
+        return float(tidy[: unit.start()]) * _PREFIXES[unit[1]] if unit else float(tidy)
 
 
 def is_number(cell: str) -> bool:
@@ -116,6 +121,12 @@ def _table(lines: list[str], wanted: str | None) -> Table:
     holds_data = [found.issuperset(columns) for found in numeric]
     used = [n for n, row in enumerate(rows) if any(cell.strip() for cell in row)]
     first = next(n for k, n in enumerate(used) if all(holds_data[m] for m in used[k : k + 3]))
+    # Damaged rows just under the headings are data too, and must not pass for headings.
+    for n in [n for n in used if n < first][:-5:-1]:
+        if numeric[n].isdisjoint(columns):
+            if len(rows[n]) > columns[-1] and all(rows[n][column].strip() for column in columns):
+                first = next(m for m in used if m > n)
+            break
     headings = [rows[n] for n in used if n < first][-2:]
     headings = [row for row in headings if len(row) >= len(columns)]
     names = {
@@ -124,6 +135,8 @@ def _table(lines: list[str], wanted: str | None) -> Table:
     data = [row for row, ok in zip(rows[first:], holds_data[first:], strict=True) if ok]
     series = {column: np.array([number(row[column]) for row in data]) for column in columns}
     rising = [column for column in columns if len(columns) > 1 and _rises_evenly(series[column])]
+    if len(columns) == 1 and len(data) > 9 and (np.diff(series[columns[0]]) > 0).all():
+        raise InputError("its only column of numbers just rises, like time; export the voltage too")
     counters = [c for c in rising if (np.diff(series[c]) == 1).all() and not re.search(r"\b[mμun]s\b", names[c])]
     clocks = [column for column in rising if column not in counters]
     named = [column for column in columns if re.match(r"\W*time", names[column]) and column not in counters]

@@ -72,7 +72,8 @@ memory_mb, descriptors, written = zip(*hours, strict=True)
 growth = memory_mb[-1] / memory_mb[0] - 1
 print(f"{frames:,} frames ({frames / 86400:.1f} a second), {spool.dropped} dropped")
 print(
-    f"memory {memory_mb[0]:.0f} MB after one hour and {memory_mb[-1]:.0f} MB after 24 ({growth:+.1%}); descriptors {descriptors[0]} and {descriptors[-1]}"
+    f"memory {memory_mb[0]:.0f} MB after one hour and {memory_mb[-1]:.0f} MB after 24 ({growth:+.1%}); "
+    f"descriptors {descriptors[0]} and {descriptors[-1]}"
 )
 print(
     f"written in a day: {sum(written[3::4]) * 4 / 1e6:.0f} MB with the broker there, {sum(written[1::4]) * 4 / 1e6:.0f} MB with it away"

@@ -47,6 +47,7 @@ TABLES = {
         "X,CH1,Start,Increment,\nSequence,Volt,-2e-4,4e-6\n" + rows("{n},{v:.3f},")
     ).encode(),
     "settings beside the data": rows(",,,{t:.6f},{v:.3f},").replace(",,,", "Record Length,300,,", 1).encode(),
+    "units in the cells": ("t,v\n" + rows("{t:.0f} µs,{v:.3f} V", 1e6)).encode(),
     "spaces": rows("  {t:.6f}   {v:.3f}").encode(),
     "a typographic minus": PLAIN.replace("-", "\u2212").encode(),
 }
@@ -88,6 +89,8 @@ def test_one_column_with_decimal_commas(tmp_path):
         ("a.txt", b"\n \n", "empty"),
         ("a.cf32", bytes(80), "rate is unknown"),
         ("a.csv", rows("{v:.3f}").encode(), "rate is unknown"),
+        ("a.csv", PLAIN.replace("-0.000196,", "n/a,").encode(), "line 3"),
+        ("a.csv", ("time,volts\n" + rows("{t:.6f},")).encode(), "export the voltage"),
         ("a.bin", bytes(range(128, 256)), "--format"),
         ("a.wav", b"RIFF\0\0\0\0WAVEfmt ", "cut"),
         ("a.npy", b"\x93NUMPY\x01", "cut"),

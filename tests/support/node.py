@@ -23,12 +23,12 @@ class Node:
             + toml_keys({"name": "line", **source})
         )
         self._environment = os.environ | dict(environment)
-        self.process = None
+        self.command, self.process = GRIDSNIFF, None
 
     def start(self):
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
-                [*GRIDSNIFF, "run", "--config", self.config], stderr=log, env=self._environment
+                [*self.command, "run", "--config", self.config], stderr=log, env=self._environment
             )
         return self
 

@@ -1,0 +1,41 @@
+import re
+
+import pytest
+
+from gridsniff.hw.emulators.bitscope import Unit
+from gridsniff.hw.emulators.rack import Rack
+from tests.support import cli, json_lines, lines
+from tests.support.node import Node
+
+
+def findings(node, status):
+    return json_lines(cli("doctor", "--config", node.config, "--json", status=status).out)
+
+
+def details(found, result):
+    return " | ".join(f"{finding['check']}: {finding['detail']}" for finding in found if finding["result"] == result)
+
+
+def test_a_sound_node_passes_and_is_measured(tmp_path, mosquitto):
+    with Rack(lines.volts(lines.frames(400)), lines.units(1), tmp_path) as rack:
+        node = Node(tmp_path, mosquitto.url, {"driver": "bitscope", "links": rack.links})
+        found = findings(node, 0)
+        assert int(re.search(r"BS000500, blind for (\d+) ms", details(found, "ok"))[1]) == pytest.approx(100, abs=25)
+        assert "continuous trace holds 250 kS/s" in details(found, "ok") and "takes 4 scopes" in details(
+            found, "warning"
+        )
+        with node:
+            node.until_sniffing()
+            assert "running in the service" in details(findings(node, 0), "ok")
+
+
+def test_each_failure_comes_with_its_fix(tmp_path, mosquitto):
+    mosquitto.stop()
+    with Rack(lines.volts(lines.frames(400)), [Unit(gain=5)], tmp_path) as rack:
+        source = {"driver": "bitscope", "links": [*rack.links, str(tmp_path / "absent")], "range_v": 1.1}
+        node = Node(tmp_path, mosquitto.url, source, {"username": "n1", "password_file": "absent.txt"})
+        failed = details(findings(node, 1), "failed")
+    for fix in ("raise range_v", "check the cable", "absent.txt is missing", "broker: mqtt://127.0.0.1"):
+        assert fix in failed
+    node.config.write_text("nod = 1")
+    assert "did you mean 'node'" in details(findings(node, 1), "failed")

@@ -1,0 +1,112 @@
+"""The installer in a scratch root. A stand-in systemctl runs the installed service for real."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from gridsniff.daemon.status_socket import ask_status
+from tests.support import ROOT, needs
+
+pytestmark = needs(shutil.which("systemd-sysusers"), "systemd")
+SYSTEMCTL = """#!/bin/bash
+stop() { pid=$(cat "$SCRATCH/pid" 2>/dev/null) && kill "$pid" 2>/dev/null && while is_up; do sleep 0.1; done; rm -f "$SCRATCH/pid"; }
+is_up() { grep -qs gridsniff "/proc/$(cat "$SCRATCH/pid")/cmdline"; }
+case "$*" in
+    *--root=*) exec {real} "$@" ;;
+    "restart gridsniff.service")
+        stop
+        "$SCRATCH/usr/local/bin/gridsniff" run --config "$SCRATCH/etc/gridsniff/gridsniff.toml" >>"$SCRATCH/log" 2>&1 9>&- &
+        echo $! >"$SCRATCH/pid" ;;
+    "stop gridsniff.service") stop ;;
+    *is-active*) is_up ;;
+esac
+"""
+
+
+def bundle(folder, version, broken=False):
+    """Like deploy/bundle.sh's, but its wheel borrows this environment's libraries, so no network is needed."""
+    source = folder / "source"
+    for part in ("dsp", "hw", "daemon"):
+        shutil.copytree(ROOT / part, source / part, ignore=shutil.ignore_patterns("__pycache__"))
+    for part in ("deploy", "systemd", "config"):
+        shutil.copytree(ROOT / part, folder / part)
+    (source / "borrowed.pth").write_text(sysconfig.get_path("purelib") + "\n")
+    site = f"lib/python3.{sys.version_info.minor}/site-packages"
+    (source / "setup.py").write_text(
+        (ROOT / "setup.py").read_text().replace("setup(\n", f"setup(\ndata_files=[({site!r}, ['borrowed.pth'])],\n")
+    )
+    scripts = '[project.scripts]\ngridsniff = "gridsniff.daemon.cli.main:main"\n'
+    (source / "pyproject.toml").write_text(f'[project]\nname = "gridsniff"\nversion = "{version}"\n{scripts}')
+    if broken:
+        (source / "daemon/service.py").write_text("raise SystemExit(1)")
+    pip = [sys.executable, "-m", "pip", "wheel", "-q", "--no-index", "--no-deps", "--no-build-isolation"]
+    subprocess.run([*pip, "-w", folder / "wheels", source], check=True)
+    shutil.make_archive(folder / "pip", "zip", sysconfig.get_path("purelib"), "pip")
+    (folder / "pip.zip").rename(folder / "wheels/pip-0-py3-none-any.whl")
+    return folder / "deploy/install.sh"
+
+
+@pytest.fixture
+def scratch(tmp_path):
+    root, tools = tmp_path / "root", tmp_path / "tools"
+    for folder in (root / "run/systemd/system", root / "etc", tools):
+        folder.mkdir(parents=True)
+    for name, text in (
+        ("systemctl", SYSTEMCTL.replace("{real}", shutil.which("systemctl"))),
+        ("udevadm", "#!/bin/sh\n"),
+    ):
+        (tools / name).write_text(text), (tools / name).chmod(0o755)
+    environment = os.environ | {
+        "PATH": f"{tools}:{Path(sys.executable).parent}:{os.environ['PATH']}",
+        "SCRATCH": str(root),
+    }
+
+    def install(script, *options, status=0):
+        done = subprocess.run([script, "--root", root, *options], env=environment, capture_output=True, text=True)
+        assert done.returncode == status, done.stderr
+        return done.stderr
+
+    yield root, tools, install
+    subprocess.run([tools / "systemctl", "stop", "gridsniff.service"], env=environment)
+
+
+def test_install_again_upgrade_failed_upgrade_uninstall(tmp_path, scratch):
+    root, _, install = scratch
+    state, config = root / "var/lib/gridsniff", root / "etc/gridsniff/gridsniff.toml"
+    first = bundle(tmp_path / "1", "1.0")
+    assert "next: copy" in install(first)
+    assert (root / "etc/systemd/system/multi-user.target.wants/gridsniff.service").is_symlink()
+    assert (root / "etc/udev/rules.d/60-gridsniff.rules").exists() and "gridsniff:" in (root / "etc/passwd").read_text()
+    release = (root / "opt/gridsniff/current").resolve()
+    assert "installing" not in install(first) and (root / "opt/gridsniff/current").resolve() == release
+
+    text = f'state_dir = "{state}"\n[mqtt]\nurl = "mqtt://127.0.0.1:1"\n[[source]]\ndriver = "bitscope"\nlinks = ["{root}/absent"]\n'
+    config.write_text(text)
+    install(bundle(tmp_path / "2", "2.0"))
+    before = ask_status(state)
+    assert before["version"] == "2.0" and before["spool"]["waiting"]
+
+    assert "previous one is back" in install(bundle(tmp_path / "3", "3.0", broken=True), status=1)
+    after = ask_status(state)
+    assert (
+        after["version"] == "2.0"
+        and after["pid"] != before["pid"]
+        and after["spool"]["waiting"] > before["spool"]["waiting"]
+    )
+
+    install(first, "--uninstall")
+    assert config.read_text() == text and (state / "spool.db").exists()
+    assert not (root / "opt/gridsniff").exists() and not list((root / "etc/systemd").rglob("gridsniff*"))
+    install(first, "--uninstall", "--purge")
+    assert not state.exists() and not config.exists()
+
+
+def test_a_32_bit_system_is_told_why_not(scratch):
+    root, tools, install = scratch
+    (tools / "getconf").write_text("#!/bin/sh\necho 32\n"), (tools / "getconf").chmod(0o755)
+    assert "32-bit" in install(ROOT / "deploy/install.sh", status=2) and not (root / "opt").exists()

@@ -1,0 +1,106 @@
+"""The units, checked by systemd's own tools, and the service under the unit's system-call filter."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import trustme
+
+from gridsniff.daemon import host
+from gridsniff.daemon.local_broker import find_mosquitto, free_port
+from gridsniff.hw.emulators.rack import Rack
+from tests.support import GRIDSNIFF, ROOT, cli, lines, needs, until
+from tests.support.broker import Mosquitto
+from tests.support.node import Node
+
+pytestmark = needs(shutil.which("systemd-analyze"), "systemd")
+UNIT = (ROOT / "systemd/gridsniff.service").read_text()
+CONFINE = """
+import ctypes, os, sys
+seccomp = ctypes.CDLL("libseccomp.so.2")
+seccomp.seccomp_init.restype = ctypes.c_void_p
+rules = ctypes.c_void_p(seccomp.seccomp_init(0x50001))  # anything else fails with EPERM
+for name in sys.argv[1].split():
+    seccomp.seccomp_rule_add(rules, 0x7FFF0000, seccomp.seccomp_syscall_resolve_name(name.encode()), 0)
+assert seccomp.seccomp_load(rules) == 0
+os.execv(sys.argv[2], sys.argv[2:])
+"""
+
+
+def analyze(*arguments):
+    return subprocess.run(["systemd-analyze", *arguments], capture_output=True, text=True)
+
+
+def calls(name):
+    if not name.startswith("@"):
+        return {name}
+    listed = [line.strip() for line in analyze("syscall-filter", name).stdout.splitlines()[1:]]
+    return set().union(*(calls(line) for line in listed if line and not line.startswith("#")))
+
+
+def confined():
+    allowed = set()
+    for exclude, names in re.findall(r"^SystemCallFilter=(~?)(.*)", UNIT, re.MULTILINE):
+        found = set().union(*map(calls, names.split()))
+        allowed = allowed - found if exclude else allowed | found
+    return [sys.executable, "-c", CONFINE, " ".join(allowed)]
+
+
+def test_the_units_verify(tmp_path):
+    for unit in (ROOT / "systemd").iterdir():
+        (tmp_path / unit.name).write_text(
+            unit.read_text().replace("/opt/gridsniff/current/bin", str(Path(sys.executable).parent))
+        )
+    done = analyze("verify", "--recursive-errors=no", *tmp_path.iterdir())
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_the_exposure_is_at_most_2_5():
+    report = analyze("security", "--offline=true", ROOT / "systemd/gridsniff.service").stdout
+    assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= 2.5
+
+
+def test_compiler_serial_ports_and_broker_work_under_the_system_call_filter(tmp_path, mosquitto, collector):
+    assert subprocess.run(
+        [*confined(), sys.executable, "-c", "import os; os.chroot('/')"], capture_output=True
+    ).returncode
+    with Rack(lines.volts(lines.frames(3000, length=40)), lines.units(4), tmp_path) as rack:
+        node = Node(
+            tmp_path,
+            mosquitto.url,
+            {"driver": "bitscope", "links": rack.links},
+            environment={"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+        )
+        node.command = [*confined(), *GRIDSNIFF]
+        with node:
+            until(lambda: collector.payloads("frames"), 200)
+            assert node.status()["clock_synced"] == host.clock_synced() and node.stop() == 0
+    assert list((tmp_path / "cache").rglob("*.nbc"))
+
+
+def test_nothing_in_the_unit_shuts_out_numba_or_usb():
+    assert not re.search(
+        r"^(MemoryDenyWriteExecute|PrivateDevices|PrivateUsers|ProcSubset|ProtectClock)=", UNIT, re.MULTILINE
+    )
+    assert all(word in UNIT for word in ("char-ttyUSB rw", "char-usb_device rw", "AF_NETLINK"))
+
+
+@needs(find_mosquitto(), "mosquitto")
+@pytest.mark.parametrize(("user", "status"), [("n1", 0), ("n2", 1)])
+def test_the_sample_broker_lets_a_node_write_only_its_own_topics(tmp_path, subnet_capture, user, status):
+    authority, port = trustme.CA(), free_port()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    issued = authority.issue_cert("127.0.0.1")
+    issued.cert_chain_pems[0].write_to_path(tmp_path / "server.pem")
+    issued.private_key_pem.write_to_path(tmp_path / "server.key")
+    (tmp_path / "passwords").write_text("n1:secret\nn2:secret\n")
+    subprocess.run(["mosquitto_passwd", "-U", tmp_path / "passwords"], check=True, capture_output=True)
+    shutil.copy(ROOT / "deploy/mosquitto/acl", tmp_path)
+    sample = re.sub("/etc/mosquitto(/certs)?", str(tmp_path), (ROOT / "deploy/mosquitto/gridsniff.conf").read_text())
+    with Mosquitto(tmp_path, sample.replace("listener 8883", f"listener {port} 127.0.0.1")):
+        keys = {"username": user, "password": "secret", "ca_file": "ca.pem"}
+        node = Node(tmp_path, f"mqtts://127.0.0.1:{port}", {"driver": "file", "path": subnet_capture[0]}, keys)
+        assert ("ACL must allow" in cli("doctor", "--config", node.config, status=status).out) == bool(status)
