@@ -10,6 +10,7 @@ test: .venv/.test
 	$(BIN)/pytest $(ARGS)
 
 benchmark: .venv/.test
+	$(BIN)/pip install --quiet --editable '.[peers]'
 	$(BIN)/python -m tests.benchmarks.$(NAME) $(ARGS)
 
 image-test: .venv/.test

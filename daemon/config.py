@@ -14,6 +14,7 @@ from gridsniff.daemon.signals import SIGNALS, SignalOptions
 from gridsniff.daemon.validation import checked, suggest
 from gridsniff.dsp.errors import InputError
 from gridsniff.hw.drivers import DRIVERS
+from gridsniff.hw.radios.settings import RadioSettings
 from gridsniff.hw.settings import DriverSettings, FilePath, FileSettings, Settings
 
 MAX_SOURCES = 16
@@ -72,6 +73,21 @@ class Config:
     sources: tuple[SourceConfig, ...]
 
 
+def with_defaults(model: type[DriverSettings], signal: str, keys: dict[str, Any]) -> dict[str, Any]:
+    """A radio's rate, and for PRIME its frequency, follow from the signal."""
+    if not issubclass(model, RadioSettings):
+        return keys
+    return {
+        key: value for key, value in SIGNALS[signal].radio.items() if key != "frequency" or "uhf_channel" not in keys
+    } | keys
+
+
+def with_offset_search(model: type[SignalOptions], settings: DriverSettings, keys: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(settings, RadioSettings) and "max_offset" in model.model_fields:
+        return {"max_offset": settings.offset_doubt_hz} | keys
+    return keys
+
+
 def _source(table: dict[str, Any], place: str, top: _Top, folder: Path) -> SourceConfig:
     def name_key(key: str) -> str:
         return f"{place} {key}".strip()
@@ -90,10 +106,11 @@ def _source(table: dict[str, Any], place: str, top: _Top, folder: Path) -> Sourc
     chosen = {key: value for key, value in table.items() if key in option_model.model_fields}
     if "payload" in option_model.model_fields:
         chosen.setdefault("payload", top.payload)
-    options = checked(option_model, chosen, name_key, folder)
     rest = {key: value for key, value in table.items() if key not in own and key not in chosen}
     neighbours = [*option_model.model_fields, *_SourceKeys.model_fields]
-    settings = checked(DRIVERS[keys.driver].settings, rest, name_key, folder, neighbours)
+    model = DRIVERS[keys.driver].settings
+    settings = checked(model, with_defaults(model, keys.signal, rest), name_key, folder, neighbours)
+    options = checked(option_model, with_offset_search(option_model, settings, chosen), name_key, folder)
     if band := settings.band():
         try:
             options.check_band(*band)

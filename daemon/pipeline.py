@@ -1,5 +1,6 @@
 """Blocks in, finished records out. `run`, `decode` and `inspect` all go through here."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from gridsniff.daemon.records import Envelope
@@ -32,6 +33,17 @@ class Pipeline:
 
     def flush(self) -> list[Result]:
         return self.finished(self.decoder.flush())
+
+    def run(self, blocks: Iterable[SampleBlock], metrics_every_s: float) -> Iterator[list[Result]]:
+        """A whole stream, with metrics by its own clock and once at its end."""
+        told_s = 0.0
+        for block in blocks:
+            yield self.feed(block)
+            if self.offset_s - told_s >= metrics_every_s:
+                yield [(self.metrics(self.time_at(self.offset_s), self.offset_s - told_s), None)]
+                told_s = self.offset_s
+        yield self.flush()
+        yield [(self.metrics(self.time_at(self.offset_s), self.offset_s - told_s), None)]
 
     def time_at(self, offset_s: float) -> float | None:
         return None if self._epoch_s is None else self._epoch_s + offset_s

@@ -1,16 +1,19 @@
 """The table of drivers. A driver's module is imported only when it is opened."""
 
 from dataclasses import dataclass
+from functools import partial
 from pkgutil import resolve_name
 
 from gridsniff.hw import settings
+from gridsniff.hw.radios.radio import Radio, RadioSource
+from gridsniff.hw.radios.settings import BladeRfSettings, PlutoSettings, RadioSettings, UsrpSettings
 from gridsniff.hw.source import Report, Source
 
 
 @dataclass(frozen=True)
 class Driver:
     settings: type[settings.DriverSettings]
-    source: str
+    opener: str  # makes a Source or, for a radio, a Radio
     reset_usb: str | None = None
 
 
@@ -20,6 +23,9 @@ DRIVERS = {
         "gridsniff.hw.bitscope.source:open_bitscope",
         "gridsniff.hw.bitscope.source:reset_usb",
     ),
+    "pluto": Driver(PlutoSettings, "gridsniff.hw.radios.pluto:Pluto", "gridsniff.hw.radios.pluto:reset_usb"),
+    "usrp": Driver(UsrpSettings, "gridsniff.hw.radios.usrp:Usrp"),
+    "bladerf": Driver(BladeRfSettings, "gridsniff.hw.radios.bladerf:BladeRf", "gridsniff.hw.radios.bladerf:reset_usb"),
     "file": Driver(settings.FileSettings, "gridsniff.hw.captures.playback:Playback"),
 }
 
@@ -30,6 +36,13 @@ def reset_device(driver: str, chosen: settings.DriverSettings) -> bool:
     return bool(reset and resolve_name(reset)(chosen))
 
 
+def open_radio(driver: str, chosen: RadioSettings) -> Radio:
+    radio: Radio = resolve_name(DRIVERS[driver].opener)(chosen)
+    return radio
+
+
 def open_source(driver: str, chosen: settings.DriverSettings, report: Report) -> Source:
-    source: Source = resolve_name(DRIVERS[driver].source)(chosen, report)
+    if isinstance(chosen, RadioSettings):
+        return RadioSource(partial(open_radio, driver, chosen), chosen, report)
+    source: Source = resolve_name(DRIVERS[driver].opener)(chosen, report)
     return source

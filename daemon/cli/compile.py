@@ -1,7 +1,5 @@
 """`gridsniff compile`."""
 
-from pkgutil import resolve_name
-
 import click
 
 from gridsniff.daemon.cli.common import tell
@@ -12,5 +10,5 @@ from gridsniff.daemon.signals import SIGNALS
 def command() -> None:
     """Compile every decoder's kernels into the cache, so that later starts are quick."""
     for name, signal in SIGNALS.items():
-        resolve_name(signal.warm_up)()
+        signal.compile()
         tell(f"{name}: ready")

@@ -8,13 +8,11 @@ from pathlib import Path
 
 import click
 
-from gridsniff.daemon.cli.common import PATH, json_option, progress_bar, tell
+from gridsniff.daemon.cli.common import json_option, progress_bar, tell
 from gridsniff.daemon.cli.inputs import InputOptions, input_options
+from gridsniff.daemon.cli.outlet import OUTPUT_HELP, Outlet
 from gridsniff.daemon.pipeline import Pipeline, Result
-from gridsniff.daemon.records import to_json
 from gridsniff.daemon.replay import Replay
-from gridsniff.daemon.reports import lines
-from gridsniff.daemon.reports.exports import Export, check_output
 from gridsniff.daemon.signals import SIGNALS, PrimeOptions
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields
@@ -22,37 +20,28 @@ from gridsniff.hw.captures.frames import FrameLog
 from gridsniff.hw.captures.reader import Input, open_input
 
 
+def _outcome(record: Fields) -> str:
+    if record["kind"] == "failure":
+        return f"failed ({record['reason']})"
+    if record["kind"] == "image":
+        return "whole images" if record["complete"] else "incomplete images"
+    return str(record.get("integrity") or {"stream": "packets"}.get(record["kind"], ""))
+
+
 class _Job:
-    def __init__(self, inputs: InputOptions, exports: list[Export], as_json: bool, tree: bool, more: set[str]) -> None:
-        self._inputs, self._exports, self._as_json, self._tree = inputs, exports, as_json, tree
-        self._signal = SIGNALS[inputs.signal]
-        self._shown = {*self._signal.results, *more}
-        self._headed = False
-        self.decoded = 0
+    def __init__(self, inputs: InputOptions, outlet: Outlet, tree: bool) -> None:
+        self._inputs, self._outlet, self._tree, self._signal = inputs, outlet, tree, SIGNALS[inputs.signal]
         self.damaged = False
 
-    def _show(self, record: Fields) -> None:
-        if self._as_json:
-            print(to_json(record))
-        elif record["kind"] == "topology":
-            print(*lines.tree(record), sep="\n")
-        else:
-            if not self._headed and (heading := lines.heading(record["kind"], record["signal"])):
-                self._headed = True
-                print(heading)
-            print(lines.line(record))
+    @property
+    def decoded(self) -> int:
+        return self._outlet.decoded
 
     def _take(self, results: Iterable[Result], counts: Counter[str]) -> None:
         for record, data in results:
-            kind = record["kind"]
-            counts[record.get("integrity") or (f"failed ({record['reason']})" if kind == "failure" else kind)] += 1
-            self.decoded += kind == self._signal.results[0]
-            if kind in self._shown:
-                for export in self._exports:
-                    export.write(record, data)
-                if not self._tree:
-                    self._show(record)
-        sys.stdout.flush()
+            self._outlet.take(record, data, quietly=self._tree)
+            counts[_outcome(record)] += record.get("packets", 1) if record["kind"] == "stream" else 1
+        self._outlet.flush()
 
     def _from_log(self, given: Input) -> Iterator[Result]:
         if not isinstance(self._inputs.options, PrimeOptions):
@@ -61,7 +50,7 @@ class _Job:
         replay = Replay(self._inputs.options, envelope)
         yield from replay.run(log)
         if self._tree:
-            self._show(envelope.wrap("topology", replay.topology.describe(), None))
+            self._outlet.show(envelope.wrap("topology", replay.topology.describe(), None))
         if log.unreadable:
             raise InputError(
                 f"{log.unreadable} lines were skipped, the first being line {log.first_unreadable}: "
@@ -74,12 +63,10 @@ class _Job:
             capture = self._inputs.capture(given, stack, progress)
             decoder = self._signal.make_decoder(self._inputs.options, live=not given.path.is_file())
             pipeline = Pipeline(decoder, self._inputs.envelope(given))
-            for block in self._inputs.blocks(capture, progress):
-                self._take(pipeline.feed(block), counts)
-            self._take(pipeline.flush(), counts)
-        self._take([(pipeline.metrics(pipeline.time_at(pipeline.offset_s), pipeline.offset_s), None)], counts)
+            for results in pipeline.run(self._inputs.blocks(capture, progress), self._signal.metrics_every_s):
+                self._take(results, counts)
         if self._tree and hasattr(decoder, "topology"):
-            self._show(pipeline.envelope.wrap("topology", decoder.topology.describe(), None))
+            self._outlet.show(pipeline.envelope.wrap("topology", decoder.topology.describe(), None))
         if capture.not_finite:
             raise InputError(
                 f"{capture.not_finite} samples are NaN or infinite, the first being sample {capture.first_not_finite}; "
@@ -104,22 +91,20 @@ class _Job:
             self.damaged = True
             tell(f"gridsniff: {fault}")
             return
-        found = ", ".join(
-            f"{count} {what}" for what, count in counts.items() if what not in ("metrics", "event", "frame")
-        )
+        found = ", ".join(f"{count} {what}" for what, count in counts.items() if what)
         if self.decoded == before:
             tell(
                 f"{name}: nothing decoded{f' ({found})' if found else ''}; check --rate and --signal, or try `gridsniff inspect`"
             )
         else:
-            tell(f"{name}: {found}")
+            tell(f"{name}: {found or 'decoded'}")
 
 
 @click.command()
 @click.argument("files", nargs=-1, required=True)
 @input_options
 @json_option
-@click.option("--out", "outputs", type=PATH, multiple=True, help="Also write here: .jsonl .csv .pcapng .txt")
+@click.option("--out", "outputs", multiple=True, metavar="PATH", help=OUTPUT_HELP)
 @click.option("--tree", is_flag=True, help="Print the PRIME subnets as a tree, in place of the frames.")
 @click.option("--events", is_flag=True, help="Also print events, such as nodes joining.")
 @click.option("--metrics", is_flag=True, help="Also print each file's metrics.")
@@ -127,19 +112,19 @@ def command(
     files: tuple[str, ...],
     inputs: InputOptions,
     as_json: bool,
-    outputs: tuple[Path, ...],
+    outputs: tuple[str, ...],
     tree: bool,
     events: bool,
     metrics: bool,
 ) -> None:
     """Decode captures, or logs of PRIME frames. - is standard input."""
-    for path in outputs:
-        check_output(path, (".jsonl", ".txt", *SIGNALS[inputs.signal].outputs))
-        if path.exists() and any(Path(name).exists() and path.samefile(name) for name in files):
-            raise InputError(f"--out {path} is also an input; write somewhere else")
+    if any(
+        Path(out).exists() and Path(name).exists() and Path(out).samefile(name) for out in outputs for name in files
+    ):
+        raise InputError("--out names a file that is also an input; write somewhere else")
     with ExitStack() as stack:
         more = {kind for kind, wanted in (("event", events), ("metrics", metrics)) if wanted}
-        job = _Job(inputs, [stack.enter_context(Export(path)) for path in outputs], as_json, tree, more)
+        job = _Job(inputs, Outlet(SIGNALS[inputs.signal], outputs, stack, as_json, more), tree)
         for name in files:
             job.decode(name)
         if job.damaged:

@@ -19,11 +19,11 @@ from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.mqtt.subscriber import Subscriber
 from gridsniff.daemon.reports import frames
 from gridsniff.daemon.watching import Filter, follow
+from gridsniff.dsp import warm_up
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
 from gridsniff.dsp.prime.traffic import subnet_traffic
-from gridsniff.dsp.prime.warm_up import warm_up
 from gridsniff.hw.emulators.bitscope import Unit
 from gridsniff.hw.emulators.line import Line
 from gridsniff.hw.emulators.rack import Rack
@@ -54,7 +54,7 @@ def command(seconds: float, scopes: int, broker: str) -> None:
     """Run emulated scopes on a simulated subnet, the real service, a broker and a subscriber, all on loopback."""
     stop = stop_event()
     tell("Preparing the decoder; the first time, this compiles it.")
-    warm_up()
+    warm_up.prime()
     sys.setswitchinterval(0.001)  # the scopes share this process with the view
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridsniff-demo-")))

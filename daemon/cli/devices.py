@@ -6,19 +6,31 @@ from typing import Any
 
 import click
 
-from gridsniff.daemon.config import load_config
+from gridsniff.daemon.cli.common import config_option, tell
+from gridsniff.daemon.config import load_config, with_defaults
 from gridsniff.daemon.config_file import DEFAULT_PATH
 from gridsniff.daemon.validation import checked, suggest
 from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.stream import Fields
 from gridsniff.hw.drivers import DRIVERS
+from gridsniff.hw.radios.settings import RadioSettings
 from gridsniff.hw.settings import DriverSettings
 
+_IMPLIED = {"links": "bitscope", "uri": "pluto", "address": "usrp"}
+_TUNING = {"frequency", "uhf_channel"}
 _OPTIONS = (
+    config_option,
+    click.option("--source", "name", help="Which of the configuration's sources. [default: the first]"),
     click.option(
         "--driver", type=click.Choice(list(DRIVERS)), help="Name the device here, with no configuration file."
     ),
     click.option("--link", "links", multiple=True, help="A BitScope's serial port; repeat for a relay."),
+    click.option("--uri", help="A Pluto's, like ip:192.168.2.1."),
+    click.option("--address", help="A USRP's, like 192.168.10.2."),
     click.option("--rate", metavar="HZ"),
+    click.option("--frequency", metavar="HZ"),
+    click.option("--uhf-channel", metavar="N", help="In place of --frequency."),
+    click.option("--gain", "gain_db", metavar="DB"),
     click.option("--set", "others", multiple=True, metavar="KEY=VALUE", help="Any other key of the driver."),
 )
 
@@ -29,15 +41,32 @@ def device_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def choose_device(config_path: Path | None, name: str | None, given: dict[str, Any]) -> tuple[str, DriverSettings]:
+def choose_device(
+    config_path: Path | None, name: str | None, given: dict[str, Any], signal: str = "prime"
+) -> tuple[str, DriverSettings]:
     """Options overrule the configuration's keys."""
     keys = {key: value for key, value in given.items() if value not in (None, ())}
     keys |= {key: value for key, _, value in (pair.partition("=") for pair in keys.pop("others", ()))}
-    driver = keys.pop("driver", "bitscope" if "links" in keys else None)
+    driver = keys.pop("driver", next((implied for key, implied in _IMPLIED.items() if key in keys), None))
     if driver is None or config_path:
         sources = {source.name: source for source in load_config(config_path or DEFAULT_PATH).sources}
         if name and name not in sources:
             raise InputError(f"the configuration has no source {name!r}; {suggest(name, sources)}")
         source = sources[name or next(iter(sources))]
-        driver, keys = source.driver, source.settings.model_dump(exclude_unset=True) | keys
-    return driver, checked(DRIVERS[driver].settings, keys, str)
+        retuned = _TUNING if _TUNING & keys.keys() else None
+        driver, keys = source.driver, source.settings.model_dump(exclude_unset=True, exclude=retuned) | keys
+    model = DRIVERS[driver].settings
+    return driver, checked(model, with_defaults(model, signal, keys), str)
+
+
+def choose_radio(
+    config_path: Path | None, name: str | None, given: dict[str, Any], signal: str
+) -> tuple[str, RadioSettings]:
+    driver, settings = choose_device(config_path, name, given, signal)
+    if not isinstance(settings, RadioSettings):
+        raise InputError(f"this takes a radio, not {driver}; give --driver pluto, usrp or bladerf")
+    return driver, settings
+
+
+def report(event: str, details: Fields) -> None:
+    tell(f"{event}: " + ", ".join(f"{key} {value}" for key, value in details.items() if value is not None))

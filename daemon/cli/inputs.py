@@ -32,7 +32,9 @@ class InputOptions:
     inverted: bool
 
     def capture(self, given: Input, stack: ExitStack, progress: Progress | None = None) -> Capture:
-        capture = read_capture(given, stack, self.rate_hz, self.center_hz, self.column, progress)
+        capture = read_capture(
+            given, stack, self.rate_hz, self.center_hz, self.column, progress, SIGNALS[self.signal].usual_rate_hz
+        )
         self.options.check_band(capture.rate_hz, capture.center_hz if capture.datatype.is_complex else None)
         return capture
 
@@ -57,6 +59,7 @@ convention_option = click.option(
     "--convention", "conventions", multiple=True, metavar="NAME=VALUE", help="Change an unconfirmed PRIME convention."
 )
 signal_option = click.option("--signal", type=click.Choice(list(SIGNALS)), default="prime", show_default=True)
+_SIGNAL_KEYS = ("channel", "sna", "payload", "effort", "conventions", "max_offset", "samples_per_symbol")
 _OPTIONS = (
     signal_option,
     click.option("--rate", type=RATE, help="Samples a second, like 250k. One line of volts is 500k by default."),
@@ -70,8 +73,16 @@ _OPTIONS = (
     click.option(
         "--effort", type=number_type("n", float, 0, 100), help="Budget of the coherent detector; 0 turns it off."
     ),
+    click.option("--max-offset", metavar="HZ", help="PRIME behind a converter: search this far for the carrier."),
     convention_option,
+    click.option(
+        "--samples-per-symbol", metavar="N", help="QPSK images: if not recorded at the sender's rate. [default: 8]"
+    ),
 )
+
+
+def _flag(key: str) -> str:
+    return "--" + key.removesuffix("s").replace("_", "-")
 
 
 def input_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -81,12 +92,12 @@ def input_options(command: Callable[..., None]) -> Callable[..., None]:
     def gathered(signal: str, **given: Any) -> None:
         given["conventions"] = parse_conventions(given["conventions"]) or None
         given["channel"] = [part for listed in given["channel"] for part in listed.split(",")] or None
-        chosen = {key: given.pop(key) for key in ("channel", "sna", "payload", "effort", "conventions")}
+        chosen = {key: given.pop(key) for key in _SIGNAL_KEYS}
         chosen = {key: value for key, value in chosen.items() if value not in (None, ())}
         model = SIGNALS[signal].options
         if misplaced := chosen.keys() - model.model_fields.keys():
-            raise InputError(f"--{min(misplaced).removesuffix('s')} does not apply to --signal {signal}")
-        options = checked(model, chosen, lambda key: f"--{key.removesuffix('s')}")
+            raise InputError(f"{_flag(min(misplaced))} does not apply to --signal {signal}")
+        options = checked(model, chosen, _flag)
         named = [given.pop(key) for key in ("rate", "center", "format", "column", "inverted")]
         command(inputs=InputOptions(signal, options, *named), **given)
 

@@ -8,14 +8,19 @@ import click
 
 from gridsniff.daemon.cli.common import DECIBELS, PATH, SECONDS, number_type
 from gridsniff.daemon.cli.inputs import convention_option, parse_conventions
-from gridsniff.daemon.generators import GENERATORS, Recipe
+from gridsniff.daemon.generators import GENERATORS
+from gridsniff.daemon.generators.recipe import Recipe
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.isdbt.layout import GUARDS, PUNCTURING
 from gridsniff.dsp.prime.phy.layout import SCHEMES
 from gridsniff.dsp.units import parse_hz
 
 _OPTIONS = (
     click.option("--signal", type=click.Choice(list(GENERATORS)), default="prime", show_default=True),
+    click.option(
+        "--input", "input_path", type=PATH, help="What to send: an image, a WAV file, a transport stream or any bytes."
+    ),
     click.option("--seconds", type=SECONDS, help="How long the signal lasts."),
     click.option("--frames", "count", type=click.IntRange(0, 10_000_000), help="How many frames or packets."),
     click.option("--length", type=click.IntRange(1, 65535), help="Bytes in each random frame or packet."),
@@ -29,11 +34,22 @@ _OPTIONS = (
     click.option("--levels", type=click.IntRange(1, 16), default=2, help="PRIME: the subnet's depth."),
     click.option("--truth", type=PATH, help="PRIME: also write what was sent, as JSON lines."),
     convention_option,
+    click.option("--mode", type=click.IntRange(1, 3), default=3, help="One-seg: 1, 2 or 3."),
+    click.option("--guard", type=click.Choice([f"1/{ratio}" for ratio in GUARDS]), default="1/16", help="One-seg."),
+    click.option("--modulation", type=click.Choice(["qpsk", "16qam"]), default="qpsk", help="One-seg."),
+    click.option("--code-rate", type=click.Choice(list(PUNCTURING)), default="2/3", help="One-seg."),
+    click.option("--interleave", type=int, help="One-seg: the time interleaver's I. [default: the longest]"),
+    click.option("--alarm", is_flag=True, help="One-seg: set the emergency alarm flag."),
+    click.option("--samples-per-symbol", type=click.Choice([8, 16]), default=8, help="BPSK."),
+    click.option(
+        "--carrier", type=number_type("share", float, -0.5, 0.5), help="BPSK, AM and tones: as a share of the rate."
+    ),
+    click.option("--index", type=number_type("share", float, 0, 1), default=0.2, help="AM: the modulation index."),
     click.option("--snr", type=DECIBELS, help="Add white noise: signal over noise in the signal's band."),
     click.option("--echo", "echoes", multiple=True, metavar="MICROSECONDS:DB", help="Add an echo, like 40:-6."),
     click.option("--tone", "tones", multiple=True, metavar="HZ:DB", help="Add a tone, like 63k:-10."),
     click.option("--impulses", type=DECIBELS, help="Add an impulse every 10 ms, this far above the signal."),
-    click.option("--ppm", type=number_type("ppm", float, -1000, 1000), default=0, help="The sender's clock error."),
+    click.option("--ppm", type=number_type("ppm", float, -1000, 1000), default=0, help="The sample clock's error."),
     click.option("--offset", type=number_type("hz", parse_hz, -1e7, 1e7), default=0, help="The carrier's error."),
     click.option("--seed", type=click.IntRange(0), default=0),
 )

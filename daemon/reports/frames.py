@@ -79,5 +79,5 @@ def columns(record: Fields) -> Fields:
         **{name: packet.get(name) for name in ("type", "sid", "lnid")},
         "summary": summary(record),
         "text": payload_text(record) if "mpdu" in record else None,
-        "mpdu": record.get("mpdu"),
+        "mpdu": record.get("mpdu") or record.get("payload"),
     }

@@ -15,12 +15,45 @@ def percent(value: object) -> str:
 
 
 def _pairs(fields: Fields) -> str:
-    return ", ".join(f"{key} {value}" for key, value in fields.items() if value is not None and key not in _ENVELOPE)
+    shown = {key: value for key, value in fields.items() if value is not None and key not in _ENVELOPE}
+    return ", ".join(tmcc_words(value) if key == "tmcc" else f"{key} {value}" for key, value in shown.items())
+
+
+def tmcc_words(tmcc: Fields) -> str:
+    layers = [
+        f"{name} {layer['modulation'].upper()} {layer['code_rate']} I={layer['interleave']} x{layer['segments']}"
+        for name, layer in tmcc["layers"].items()
+        if layer
+    ]
+    return f"mode {tmcc['mode']}, guard {tmcc['guard']}, layers {'; '.join(layers)}"
+
+
+def _one_seg_words(metrics: Fields) -> str:
+    power = f"power {figure(metrics['power_db'])} {metrics['level_unit'] or 'dB'}"
+    if not metrics["locked"]:
+        return f"no lock, {power}"
+    return (
+        f"{power}, SNR {figure(metrics['snr_db'])} dB, MER {figure(metrics['mer_db'])} dB, "
+        f"errors {figure(metrics['ber_before_viterbi'], '.1e')} then {figure(metrics['ber_before_rs'], '.1e')}, "
+        f"{metrics['packets']} packets, {metrics['packets_lost']} lost"
+    ) + "".join(f", {service['name']}" for service in metrics["services"])
+
+
+def _packet_words(record: Fields) -> str:
+    tested, quality = record["test_pattern"], record["quality"]
+    content = (
+        f"{tested['errors']} errors in {tested['bits']} test bits"
+        if tested
+        else printable(bytes.fromhex(record["payload"]))
+    )
+    return f"{record['integrity']}, MER {figure(quality['mer_db'])} dB, carrier {figure(quality['freq_offset_hz'], '.0f')} Hz: {content}"
 
 
 def metrics_words(metrics: Fields) -> str:
+    if metrics["signal"] == "isdbt":
+        return _one_seg_words(metrics)
     if metrics["signal"] != "prime":
-        return _pairs({key: value for key, value in metrics.items() if key not in ("capture", "interval_s", "tmcc")})
+        return _pairs({key: value for key, value in metrics.items() if key not in ("capture", "interval_s")})
     counts = metrics["frames"]
     results = ", ".join(f"{count} {result}" for result, count in counts["by_result"].items() if count)
     words = [
@@ -39,7 +72,7 @@ def heading(kind: str, signal: str) -> str | None:
 def line(record: Fields, most_text: int | None = 120) -> str:
     if (record["kind"], record["signal"]) == ("frame", "prime"):
         return frames.table_row(record, most_text)
-    words = metrics_words(record) if record["kind"] == "metrics" else _pairs(record)
+    words = {"metrics": metrics_words, "frame": _packet_words}.get(record["kind"], _pairs)(record)
     return printable(f"{clock_column(record):>15}  {record.get('event') or record['kind']}: {words}")
 
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 from multiprocessing.connection import Connection, wait
 from multiprocessing.reduction import recv_handle
 from pathlib import Path
-from pkgutil import resolve_name
 
 from gridsniff.daemon import host
 from gridsniff.daemon.config import SourceConfig
@@ -17,6 +16,7 @@ from gridsniff.daemon.records import TOPICS, Envelope, to_json
 from gridsniff.daemon.signals import SIGNALS
 from gridsniff.daemon.workers.evidence import Evidence
 from gridsniff.daemon.workers.process import Parent, run_worker
+from gridsniff.daemon.workers.products import Products
 from gridsniff.daemon.workers.topology import TopologyKeeper
 from gridsniff.dsp.stream import Fields, SampleBlock
 
@@ -34,6 +34,7 @@ class Decoding:
         self._keeper = (
             TopologyKeeper(decoder.topology, folder / "topology.json") if hasattr(decoder, "topology") else None
         )
+        self._products = Products(source.options, folder, lambda batch: parent.send("records", [("stream", batch)]))
         self._capture: Connection | None = None
         self._shift: int | None = 0  # from the capture process's indexes to the stream's
         self._end = 0
@@ -58,7 +59,10 @@ class Decoding:
             self._parent.send("records", [(record["kind"], to_json(record).encode()) for record in records])
 
     def _handle(self, results: list[Result]) -> None:
-        for record, _ in results:
+        for record, data in results:
+            if data is not None:
+                with self._sparing_disk(record["kind"]):
+                    self._products.take(record, data)
             if self._keeper:
                 self._keeper.notice(record)
             if self._evidence:
@@ -85,10 +89,11 @@ class Decoding:
         block = replace(block, index=block.index + self._shift)
         self._end, self._block_s, self._flushed = block.index + len(block.samples), time.monotonic(), False
         if self._evidence:
-            self._evidence.remember(block)
+            self._evidence.recent.add(block)
         self._handle(self._pipeline.feed(block))
 
     def _chores(self, now_s: float, last: bool = False) -> None:
+        self._products.flush()
         pipeline, starved_s = self._pipeline, now_s - self._block_s
         pipeline.envelope.clock_synced = host.clock_synced()
         if starved_s > _STARVED_S or last:
@@ -132,7 +137,7 @@ class Decoding:
 
 
 def decode(parent: Parent, source: SourceConfig, node: str, folder: Path, interval_s: float) -> None:
-    resolve_name(SIGNALS[source.signal].warm_up)()
+    SIGNALS[source.signal].compile()
     gc.collect()
     gc.freeze()  # numba's many objects need no further visits
     Decoding(parent, source, node, folder, interval_s).run()

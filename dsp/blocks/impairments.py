@@ -1,11 +1,13 @@
 """What a line or a radio path does to a signal."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from gridsniff.dsp.blocks.mixer import Mixer
+from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.stream import Array
 
 IMPULSE_DECAY_S = 15e-6
@@ -19,7 +21,7 @@ class Impairments:
     echoes: tuple[tuple[float, float], ...] = ()  # delay in seconds, level
     tones: tuple[tuple[float, float], ...] = ()  # frequency in hertz, level
     impulse_db: float | None = None  # the peak of a burst at each zero crossing of 50 Hz mains
-    clock_ppm: float = 0.0  # positive: the sender's clock is fast
+    clock_ppm: float = 0.0  # positive: the receiver samples too fast
     offset_hz: float = 0.0
 
 
@@ -82,3 +84,28 @@ class Interference:
             tone = mixer.process(np.full(count, amplitude, np.float32))
             result += tone if self._complex else np.float32(2**0.5) * tone.real
         return result
+
+
+def over_the_air(
+    chunks: Iterable[Array],
+    in_hz: float,
+    out_hz: float,
+    band_hz: float,
+    impairments: Impairments,
+    seed: int,
+    width_hz: float = 0.0,
+) -> Iterator[Array]:
+    """Complex baseband of unit power in `band_hz`, as another radio would sample it. `width_hz` is all that it fills."""
+    sent_hz = in_hz / (1 + impairments.clock_ppm * 1e-6)
+    resampler = (
+        None
+        if sent_hz == out_hz
+        else Resampler(sent_hz, out_hz, min(width_hz or band_hz, 0.85 * min(in_hz, out_hz)) / 2)
+    )
+    echoes, mixer = Echoes(impairments.echoes, in_hz, 0.0), Mixer(impairments.offset_hz, out_hz)
+    interference = Interference(impairments, out_hz, 0.0, band_hz, seed)
+    for chunk in chunks:
+        arriving = echoes.process(chunk)
+        yield interference.process(mixer.process(resampler.process(arriving) if resampler else arriving))
+    if resampler:
+        yield interference.process(mixer.process(resampler.flush()))

@@ -20,8 +20,12 @@ def _mix(samples: Array, table: Array, phase: int, step: int) -> Array:
 
 class Mixer:
     def __init__(self, shift_hz: float, rate_hz: float) -> None:
-        self._step = round(shift_hz / rate_hz % 1 * (1 << _PHASE_BITS))
-        self._phase = 0
+        self._rate_hz, self._phase = rate_hz, 0
+        self.retune(shift_hz)
+
+    def retune(self, shift_hz: float) -> None:
+        """The phase runs on without a step."""
+        self._step = round(shift_hz / self._rate_hz % 1 * (1 << _PHASE_BITS))
 
     def process(self, samples: Array) -> Array:
         if not self._step:

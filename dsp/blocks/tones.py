@@ -77,7 +77,6 @@ class ToneRemover:
     def __init__(self) -> None:
         self._held: Array = np.zeros(HOP, np.complex64)
         self._held_tones: Array = np.zeros(HOP, np.complex64)
-        self.strongest: float | None = None  # the last tone removed, in cycles a sample
 
     def process(self, samples: Array) -> Array:
         joined = np.concatenate((self._held, samples))
@@ -90,7 +89,6 @@ class ToneRemover:
             marked = np.zeros(_SIZE, np.bool_)
             if _mark_tones(spectrum, marked):
                 spectrum *= marked
-                self.strongest = (int(np.abs(spectrum).argmax()) / _SIZE + 0.5) % 1 - 0.5
                 hops[n : n + 2] -= fft.ifft(spectrum).reshape(2, HOP)
         self._held_tones = -hops[-1]
         return joined[:-HOP]

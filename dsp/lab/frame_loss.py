@@ -1,5 +1,6 @@
 """Sends frames over a simulated line to the real PRIME decoder, and counts what arrives."""
 
+from bisect import bisect
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -19,6 +20,7 @@ class Score:
     delivered: int
     repeated: int
     wrong_but_ok: int
+    bit_errors: list[int]  # in each frame that was found at a sent frame's time, with its length
     frames: list[Fields]  # every frame record, right or wrong
 
     @property
@@ -46,7 +48,16 @@ def score(sent: Sequence[traffic.Transmission], frames: list[Fields]) -> Score:
     wanted = {one.pdu.hex() for one in sent}
     right = [frame["mpdu"] for frame in frames if frame["mpdu"] in wanted]
     wrong = sum(frame["integrity"] == "ok" and frame["mpdu"] not in wanted for frame in frames)
-    return Score(len(sent), len(set(right)), len(right) - len(set(right)), wrong, frames)
+    starts_s = [one.start_s for one in sent]
+    pairs = [
+        (sent[bisect(starts_s, frame["offset_s"] + 0.002) - 1].pdu, bytes.fromhex(frame["mpdu"])) for frame in frames
+    ]
+    bit_errors = [
+        (int.from_bytes(ours) ^ int.from_bytes(theirs)).bit_count()
+        for ours, theirs in pairs
+        if len(ours) == len(theirs)
+    ]
+    return Score(len(sent), len(set(right)), len(right) - len(set(right)), wrong, bit_errors, frames)
 
 
 def trial_traffic(schemes: Sequence[Scheme], count: int, length: int | None, seed: int) -> list[traffic.Transmission]:

@@ -46,7 +46,7 @@ def line_samples(
 ) -> Iterator[Array]:
     """Real samples, or complex ones about `center_hz`. `rms` is that of the symbols of a sender at 0 dB."""
     tuning.require_cover([channel], rate_hz, center_hz)
-    clock = 1 + impairments.clock_ppm * 1e-6
+    clock = 1 / (1 + impairments.clock_ppm * 1e-6)
     carrier_hz = tuning.channel_hz(channel)
     echoes = Echoes(impairments.echoes, _RATE_HZ, carrier_hz)
     room_hz = min(tuning.margin_hz(channel, rate_hz, center_hz), 36e3)

@@ -1,5 +1,6 @@
 """An opened capture, whatever its format: a run of binary samples and what is known of them."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import IO
@@ -42,6 +43,14 @@ class Capture:
     @property
     def center_hz(self) -> float:
         return self.stretches[0].center_hz or 0.0
+
+    def indexed_marks(self) -> list[Fields]:
+        """Each with the `index` in the stream of the sample that it names in the file."""
+        starts, indexed = [stretch.start for stretch in self.stretches], []
+        for mark in self.marks:
+            stretch = self.stretches[max(0, bisect_right(starts, start := mark["core:sample_start"]) - 1)]
+            indexed.append(mark | {"index": stretch.index + start - stretch.start})
+        return indexed
 
     def _finite(self, samples: Array, position: int) -> Array:
         if self.datatype.element[1] == "f" and not (finite := np.isfinite(samples)).all():

@@ -113,8 +113,9 @@ def read_capture(
     center_hz: float | None = None,
     column: str | None = None,
     progress: Progress | None = None,
+    usual_rate_hz: float | None = None,
 ) -> Capture:
-    """`rate_hz` and `center_hz` overrule what the file says."""
+    """`rate_hz` and `center_hz` overrule what the file says; `usual_rate_hz` stands in if neither gives a rate."""
     if given.format == "frames":
         raise InputError("it holds frames and no waveform; only `gridsniff decode` takes those")
     if given.format == "sigmf":
@@ -129,7 +130,7 @@ def read_capture(
         capture.available = given.path.stat().st_size
     if 0 in (capture.available, capture.size):
         raise InputError("the file is empty: it has no samples")
-    capture.rate_hz = rate_hz or capture.rate_hz
+    capture.rate_hz = rate_hz or capture.rate_hz or usual_rate_hz or 0.0
     if not 0 < capture.rate_hz < float("inf"):
         raise InputError("the sample rate is unknown, as this file does not state it; give it, like --rate 250k")
     if center_hz is not None:

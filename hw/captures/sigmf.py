@@ -57,7 +57,16 @@ def _describe(meta_file: IO[bytes], stream: IO[bytes], size: int) -> Capture:
         capture.rate_hz = float(common.get("core:sample_rate") or 0)
         capture.unit = "V" if common.get("gridsniff:unit") == "V" else "FS"
         capture.stretches = _stretches(meta.get("captures") or [])
-        capture.marks = [mark for mark in meta.get("annotations") or [] if "gridsniff:scope" in mark]
+        capture.marks = [
+            mark
+            | {
+                key: int(mark[key])
+                for key in ("core:sample_start", "gridsniff:window_lead", "gridsniff:window_count")
+                if key in mark
+            }
+            for mark in meta.get("annotations") or []
+            if "gridsniff:scope" in mark and "core:sample_start" in mark
+        ]
         if trailing := int(common.get("core:trailing_bytes", 0)):
             capture.size = max(0, size - trailing)
     except InputError:

@@ -15,7 +15,7 @@ make_base() {
     local tree=$work/tree image=$work/base.img
     rm -rf "$tree" "$image"
     mmdebstrap --quiet --variant=extract --architectures=arm64 --skip=check/qemu \
-        --include='?essential,mawk,passwd,python3,systemd,libstdc++6' trixie "$tree" ${MIRROR:+"$MIRROR"}
+        --include='?essential' --include=mawk,passwd,python3,systemd,libstdc++6 trixie "$tree" ${MIRROR:+"$MIRROR"}
     # Nothing was configured, so do by hand the little that the packages' scripts would have.
     cp "$tree/usr/share/base-passwd/passwd.master" "$tree/etc/passwd"
     cp "$tree/usr/share/base-passwd/group.master" "$tree/etc/group"

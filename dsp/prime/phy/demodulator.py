@@ -33,6 +33,14 @@ _WINDOW_TIME = np.arange(FFT_SIZE, dtype=np.float32) - FFT_SIZE // 2
 
 
 @dataclass(frozen=True)
+class Method:
+    effort: float  # the coherent detector's budget: passes over a symbol for each symbol's time on the line
+    # Two simpler ways of reading a payload, for the error-rate lab to compare with.
+    hard_decisions: bool = False
+    slope_only: bool = False
+
+
+@dataclass(frozen=True)
 class HeaderFit:
     """A header that passed its check, and what its symbols say of the line."""
 
@@ -54,8 +62,7 @@ class Frame:
 
 
 class Demodulator:
-    def __init__(self, conventions: Conventions, channel_number: int, has_oscillator: bool, effort: float) -> None:
-        """`effort` is the coherent detector's budget: passes over a symbol for each symbol's time on the line."""
+    def __init__(self, conventions: Conventions, channel_number: int, has_oscillator: bool, method: Method) -> None:
         self._conventions = conventions
         self._center_bin, self._has_oscillator = center_bin(channel_number), has_oscillator
         self._header = section.header_section(conventions)
@@ -63,11 +70,11 @@ class Demodulator:
         self._chirp = channel.spectra(transmitter.chirp(conventions))
         self._anchors = np.zeros((HEADER_SYMBOLS, CARRIERS), np.complex64)
         self._anchors[:, section.HEADER_PILOTS] = section.EIGHTHS[section.pilot_phases(conventions)[0]]
-        self._effort = effort
-        self._budget = self._most_budget = effort * 450.0
+        self._method = method
+        self._budget = self._most_budget = method.effort * 450.0
 
     def earn(self, samples: int) -> None:
-        self._budget = min(self._budget + self._effort * samples / SYMBOL, self._most_budget)
+        self._budget = min(self._budget + self._method.effort * samples / SYMBOL, self._most_budget)
 
     def _afford(self, symbols: int) -> bool:
         if self._budget < symbols:
@@ -162,9 +169,12 @@ class Demodulator:
         carriers = self._blanked_spectra(windows)
         size = np.abs(fit.gain) + np.float32(channel.TINY**0.5)
         scale = np.float32(1) / size.mean()
-        steps = differential.products(carriers[HEADER_SYMBOLS:] * (fit.gain.conj() * (scale / size)))
+        unit = fit.gain / size
+        if self._method.slope_only:
+            unit = np.exp(1j * channel.phase_slope(fit.gain) * OFFSETS).astype(np.complex64)
+        steps = differential.products(carriers[HEADER_SYMBOLS:] * (unit.conj() * scale))
         air = differential.soft_bits(steps, 1 / (shape[1:] + shape[:-1]), payload.bits)
-        llrs = payload.from_air(air)
+        llrs = payload.from_air(np.sign(air) if self._method.hard_decisions else air)
         sizes = (size[1:] * scale) * (size[:-1] * scale)
 
         def to_pdu(bits: Array) -> bytes:
@@ -195,7 +205,7 @@ class Demodulator:
         )
         measured = measured.with_bit_errors(fit.bit_errors, wrong, len(llrs))
         if stages is not None:
-            stages.update(section=payload, carriers=carriers, gain=fit.gain, steps=steps / sizes, air_llrs=air)
+            stages.update(section=payload, carriers=carriers, steps=steps / sizes, air_llrs=air)
             stages.update(llrs=llrs, coded_bits=coded, bits=bits, symbol_errors=np.concatenate((fit.errors, errors)))
         return Frame(header, to_pdu(bits), measured, passes)
 

@@ -27,6 +27,7 @@ class Heard:
     position: float
     length: int
     result: Frame | str
+    fit: HeaderFit | None
     stages: Fields | None
 
 
@@ -74,7 +75,7 @@ class Receiver:
             result, length = outcome
             if result:
                 self._busy.append((preamble.position, preamble.position + length))
-                yield Heard(preamble.centroid, length, result, self._complete_stages(preamble, length))
+                yield Heard(preamble.centroid, length, result, self._fit, self._complete_stages(preamble, length))
             self._fit = None
         settled = self._waiting[0].position if self._waiting else self._finder.searched_to
         self._read_noise(settled)
@@ -148,7 +149,7 @@ class Receiver:
             correlation=preamble.profile,
             score=preamble.score,
             noise_shape=self._noise.shape,
-            tone=self._tones.strongest,
             header=self._fit and self._fit.header,
+            gain=self._fit and self._fit.gain,
         )
         return self._stages

@@ -1,12 +1,10 @@
-"""Turns the options of `generate` and `transmit` into samples, one function a signal."""
+"""Synthetic PRIME lines."""
 
 import json
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from itertools import cycle, islice, takewhile
-from pathlib import Path
 
-from gridsniff.dsp.blocks.impairments import Impairments
+from gridsniff.daemon.generators.recipe import Generated, Recipe
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.lab.frame_loss import blocks_until
 from gridsniff.dsp.prime import traffic
@@ -14,35 +12,9 @@ from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
 from gridsniff.dsp.prime.phy.layout import HEADER_PDU_BYTES, SCHEMES
-from gridsniff.dsp.stream import SampleBlock
 
 
-@dataclass(frozen=True)
-class Recipe:
-    impairments: Impairments
-    seed: int = 0
-    rate_hz: float | None = None
-    center_hz: float | None = None
-    seconds: float | None = None
-    count: int | None = None
-    length: int | None = None
-    payloads: tuple[bytes, ...] = ()
-    text: bool = False  # the payloads are text, not whole PDUs
-    schemes: tuple[str, ...] = ()
-    channel: int = 1
-    meters: int | None = None
-    levels: int = 2
-    conventions: dict[str, str] = field(default_factory=dict)
-    truth: Path | None = None
-
-
-@dataclass(frozen=True)
-class Generated:
-    blocks: Iterator[SampleBlock]
-    seconds: float
-
-
-def _prime_traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
+def _traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
     schemes = [SCHEMES[name] for name in recipe.schemes]
     if recipe.meters:
         sent = traffic.subnet_traffic(SimulatedSubnet(recipe.meters, recipe.levels, recipe.seed), seed=recipe.seed)
@@ -65,17 +37,21 @@ def _prime_traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
     return islice(sent, recipe.count if recipe.count is not None or seconds or recipe.payloads else 12)
 
 
-def _prime(recipe: Recipe) -> Generated:
-    end_s = max((sent.end_s for sent in _prime_traffic(recipe)), default=0.0) + traffic.LEAD_IN_S
-    seconds, rate_hz, clock = recipe.seconds or end_s, recipe.rate_hz or 250e3, 1 + recipe.impairments.clock_ppm * 1e-6
+def prime(recipe: Recipe) -> Generated:
+    end_s = max((sent.end_s for sent in _traffic(recipe)), default=0.0) + traffic.LEAD_IN_S
+    seconds, rate_hz, clock = (
+        recipe.seconds or end_s,
+        recipe.rate_hz or 250e3,
+        1 / (1 + recipe.impairments.clock_ppm * 1e-6),
+    )
     if recipe.truth:
         with recipe.truth.open("w") as truth:
-            for sent in _prime_traffic(recipe):
+            for sent in _traffic(recipe):
                 line = {"offset_s": round(sent.start_s / clock, 6), "scheme": sent.scheme.name, "mpdu": sent.pdu.hex()}
                 truth.write(json.dumps(line) + "\n")
     conventions = Conventions.from_names(recipe.conventions)
     samples = line_samples(
-        _prime_traffic(recipe),
+        _traffic(recipe),
         rate_hz,
         recipe.center_hz,
         recipe.impairments,
@@ -84,6 +60,3 @@ def _prime(recipe: Recipe) -> Generated:
         conventions=conventions,
     )
     return Generated(blocks_until(samples, seconds / min(clock, 1), rate_hz, recipe.center_hz or 0.0), seconds)
-
-
-GENERATORS: dict[str, Callable[[Recipe], Generated]] = {"prime": _prime}

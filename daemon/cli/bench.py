@@ -1,0 +1,36 @@
+"""`gridsniff bench`."""
+
+import json
+import sys
+
+import click
+
+from gridsniff.daemon.cli.common import json_option
+from gridsniff.daemon.headroom import LOADS, measure
+from gridsniff.daemon.signals import SIGNALS
+
+_COMFORTABLE = 2.0
+
+
+@click.command()
+@click.option("--signal", "signals", type=click.Choice(list(SIGNALS)), multiple=True, help="[default: all]")
+@json_option
+def command(signals: tuple[str, ...], as_json: bool) -> None:
+    """Measure how much faster than real time each decoder runs here, on one core. Under 1, it cannot keep up."""
+    slowest = float("inf")
+    for load in (load for load in LOADS if load.signal in (signals or SIGNALS)):
+        slowest = min(slowest, speed := measure(load))
+        verdict = "ample" if speed >= _COMFORTABLE else "tight" if speed >= 1 else "TOO SLOW"
+        row = {
+            "signal": load.signal,
+            "load": load.name,
+            "times_real_time": round(speed, 1),
+            "core_percent": round(100 / speed, 2),
+        }
+        print(
+            json.dumps(row)
+            if as_json
+            else f"{load.name:<44}{speed:>7.1f} x real time {100 / speed:>6.1f} % of a core  {verdict}",
+            flush=True,
+        )
+    sys.exit(0 if slowest >= 1 else 1)

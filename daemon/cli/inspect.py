@@ -1,0 +1,43 @@
+"""`gridsniff inspect`."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from gridsniff.daemon.cli.common import PATH, progress_bar, tell
+from gridsniff.daemon.cli.inputs import InputOptions, input_options
+from gridsniff.daemon.extras import require_extra
+from gridsniff.daemon.inspection import inspect_blocks
+from gridsniff.daemon.inspection.report import write_report
+from gridsniff.dsp.text import printable
+from gridsniff.hw.captures.reader import open_input
+
+
+@click.command()
+@click.argument("file")
+@click.option(
+    "--out", type=PATH, required=True, metavar="DIR", help="The folder for report.html, the plots and the data."
+)
+@click.option(
+    "--frame", type=click.IntRange(1), default=1, show_default=True, help="Which frame, burst or lock to show."
+)
+@input_options
+def command(file: str, out: Path, frame: int, inputs: InputOptions) -> None:
+    """Show every stage of the receiver, as data and as plots. A frame that fails is shown as far as it got."""
+    require_extra("matplotlib", "plot")
+    with open_input(file, inputs.format) as given, ExitStack() as stack, progress_bar(given.path.name) as progress:
+        capture = inputs.capture(given, stack, progress)
+        inspection = inspect_blocks(capture, inputs.blocks(capture, progress), inputs.signal, inputs.options, frame)
+    if capture.cut or capture.not_finite:
+        tell(
+            f"{file}: warning: "
+            + (
+                f"the file is cut short: {capture.cut}"
+                if capture.cut
+                else f"{capture.not_finite} samples are NaN or infinite"
+            )
+        )
+    print(*map(printable, (*inspection.causes, str(write_report(inspection, given.path.name, out)))), sep="\n")
+    sys.exit(0 if inspection.decoded else 1)

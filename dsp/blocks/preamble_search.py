@@ -1,0 +1,80 @@
+"""Finds a burst by its known symbols, whatever the carrier's offset; then its exact timing, frequency and gain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from gridsniff.dsp.blocks.mixer import Mixer
+from gridsniff.dsp.blocks.pulses import matched_table
+from gridsniff.dsp.blocks.resampler import ONE, interpolate
+from gridsniff.dsp.stream import Array
+
+_STEPS = 4  # looks in each symbol
+_LEAST_SCORE = 0.45
+_FINE_GRID = 2048
+
+
+@dataclass(frozen=True)
+class Burst:
+    position: float  # of the first known symbol's peak
+    cycles: float  # the carrier, in cycles a sample
+    gain: complex  # once a mixer that starts at the samples' start has removed the carrier
+    fit: float  # the share of the power that the known symbols explain
+
+
+def matched(samples: Array, samples_per_symbol: float, rolloff: float, first: float, step: float, most: int) -> Array:
+    """The matched filter's output at up to `most` positions."""
+    table, before = matched_table(samples_per_symbol, rolloff)
+    room = (len(samples) - table.shape[1] // 2 - 1 - (first - before)) / step
+    count = max(0, min(most, int(room))) if first >= before else 0
+    return interpolate(np.ascontiguousarray(samples), table, round((first - before) * ONE), round(step * ONE), count)
+
+
+def search(samples: Array, samples_per_symbol: float, rolloff: float, known: Array) -> tuple[Array, Array]:
+    """Correlates each symbol's step from the last, which a frequency offset turns but does not blur.
+
+    Returns positions, and for each a score of size up to 1 whose angle is the offset in radians a symbol.
+    """
+    first, step = float(matched_table(samples_per_symbol, rolloff)[1]), samples_per_symbol / _STEPS
+    filtered = matched(samples, samples_per_symbol, rolloff, first, step, len(samples))
+    steps, pattern = filtered[_STEPS:] * filtered[:-_STEPS].conj(), np.zeros((len(known) - 1) * _STEPS, np.complex64)
+    pattern[::_STEPS] = known[1:] * known[:-1].conj()
+    count, size = len(steps) - len(pattern), fft.next_fast_len(max(1, len(steps)))
+    if count < 1:
+        return np.empty(0), np.empty(0, np.complex64)
+    correlation = fft.ifft(fft.fft(steps, size) * fft.fft(pattern, size).conj())[:count]
+    running = np.cumsum(np.abs(steps), dtype=float)
+    sizes = (running[len(pattern) :] - running[:count]) / _STEPS
+    return first + step * np.arange(count), correlation / (sizes + 1e-4 * sizes.max() + 1e-30)
+
+
+def peaks(scores: Array, known_count: int) -> list[int]:
+    """Known symbols that repeat also match a little earlier and later, so only the highest nearby counts."""
+    sizes = np.abs(scores)
+    high = np.flatnonzero(sizes > _LEAST_SCORE).tolist()
+    return [n for n in high if sizes[n] == sizes[max(0, n - known_count * _STEPS) : n + known_count * _STEPS].max()]
+
+
+def refine(
+    samples: Array, samples_per_symbol: float, rolloff: float, known: Array, position: float, cycles: float
+) -> Burst | None:
+    mixed, shifts = Mixer(-cycles, 1.0).process(samples), np.linspace(-0.5, 0.5, 9) * samples_per_symbol
+
+    def stripped(at: float) -> Array:
+        symbols = matched(mixed, samples_per_symbol, rolloff, at, samples_per_symbol, len(known))
+        result: Array = np.pad(symbols, (0, len(known) - len(symbols))) * known.conj()
+        return result
+
+    spectra = np.abs(fft.fft([stripped(position + shift) for shift in shifts], _FINE_GRID))
+    row, column = np.unravel_index(spectra[1:-1].argmax(), spectra[1:-1].shape)
+    early, best, late = spectra[row : row + 3, column]
+    if best <= max(early, late):
+        return None
+    position += shifts[row + 1] + (shifts[1] - shifts[0]) * (late - early) / (4 * best - 2 * (early + late))
+    cycles += ((column / _FINE_GRID + 0.5) % 1 - 0.5) / samples_per_symbol
+    mixed = Mixer(-cycles, 1.0).process(samples)
+    symbols = stripped(position)
+    return Burst(
+        position, cycles, complex(symbols.mean()), float(abs(symbols.mean()) ** 2 / np.mean(np.abs(symbols) ** 2))
+    )

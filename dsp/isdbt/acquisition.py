@@ -1,0 +1,73 @@
+"""Finds a signal from nothing: mode and guard, symbol timing, carrier offset, and the pilots' phase."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from gridsniff.dsp.isdbt.layout import GUARDS, MODES, RATE_HZ, Geometry
+from gridsniff.dsp.stream import Array
+
+SAMPLES = 1 << 16
+MAX_OFFSET_HZ = 24e3
+_LEAST_SIGMAS = 7.0
+_LEAST_PILOT_COHERENCE = 0.3
+
+
+@dataclass(frozen=True)
+class Found:
+    geometry: Geometry
+    body: float  # where the first symbol's useful part starts
+    offset: float  # the carrier's, in cycles a sample
+    pattern: int  # the first symbol's number mod 4
+    correlation: Array  # of the guard, over one symbol's length
+
+
+def _guard_correlation(products: Array, geometry: Geometry) -> Array:
+    """Summed over all symbols, by where the guard would start."""
+    folded = products[: len(products) // geometry.symbol * geometry.symbol].reshape(-1, geometry.symbol).sum(axis=0)
+    running = np.cumsum(np.concatenate(([0], folded, folded[: geometry.guard])))
+    sums: Array = running[geometry.guard : geometry.guard + geometry.symbol] - running[: geometry.symbol]
+    # A tone correlates everywhere, a guard in one place.
+    return sums - complex(np.median(sums.real), np.median(sums.imag))
+
+
+def _whole_offset(spectra: Array, geometry: Geometry) -> tuple[int, int, float]:
+    """In carriers; the pilots' pattern; and how well the pilots repeat. TMCC and AC settle what the pilots leave open."""
+    unit = spectra / (np.abs(spectra) + np.float32(1e-30))
+    binary = ((unit[1:] * unit[:-1].conj()) ** 2).mean(axis=0)
+    repeats = np.array([(unit[n + 4 :: 4] * unit[n:-4:4].conj()).mean(axis=0) for n in range(4)])
+    reach = int(MAX_OFFSET_HZ / RATE_HZ * geometry.fft_size) + 1
+    best = (0.0, 0, 0, 0.0)
+    for shift in range(-reach, reach + 1):
+        bins = geometry.offsets + shift
+        signalling = abs(binary[bins[geometry.signalling]].mean())
+        for pattern in range(4):
+            pilots = abs(sum(repeats[n, bins[3 * ((pattern + n) % 4) :: 12]].mean() for n in range(4))) / 4
+            best = max(best, (pilots + signalling, shift, pattern, pilots))
+    return best[1], best[2], best[3]
+
+
+def acquire(samples: Array) -> Found | None:
+    samples = samples / np.float32(np.sqrt(np.vdot(samples, samples).real / len(samples)) + 1e-30)
+    candidates = []
+    for mode in MODES:
+        size = Geometry(mode, 4).fft_size
+        products = samples[size:] * samples[:-size].conj()
+        for geometry in (Geometry(mode, ratio) for ratio in GUARDS):
+            terms = len(products) // geometry.symbol * geometry.guard
+            correlation = _guard_correlation(products, geometry) / terms
+            candidates.append((float(np.abs(correlation).max()) * terms**0.5, geometry, correlation))
+    sigmas, geometry, correlation = max(candidates, key=lambda candidate: candidate[0])
+    if sigmas < _LEAST_SIGMAS:
+        return None
+    start, size = int(np.abs(correlation).argmax()), geometry.fft_size
+    fraction = float(np.angle(correlation[start])) / (2 * np.pi * size)
+    turned = (samples * np.exp(np.complex64(-2j * np.pi * fraction) * np.arange(len(samples), dtype=np.float32)))[
+        start + geometry.guard // 2 :
+    ]
+    windows = turned[: len(turned) // geometry.symbol * geometry.symbol].reshape(-1, geometry.symbol)[:, :size]
+    shift, pattern, coherence = _whole_offset(fft.fft(windows), geometry)
+    if coherence < _LEAST_PILOT_COHERENCE:
+        return None
+    return Found(geometry, float(start + geometry.guard), fraction + shift / size, pattern, np.abs(correlation))

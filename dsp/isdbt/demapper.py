@@ -1,0 +1,71 @@
+"""Turns carriers into soft bits, each weighted by its carrier's gain and noise, and measures the MER."""
+
+from functools import cache
+
+import numpy as np
+
+from gridsniff.dsp.isdbt.layout import Geometry, Layer
+from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.stream import Array
+
+_TYPICAL_SOFT = 30.0
+
+
+@kernel
+def _level(value: float) -> int:
+    return int(np.rint(max(np.float32(-127), min(np.float32(127), np.float32(value)))))
+
+
+@kernel
+def _demap(carriers: Array, gains: Array, places: Array, weights: Array, soft: Array, errors: Array) -> None:
+    """Adds each carrier's squared distance from its nearest point, after equalising, to `errors`."""
+    bits = soft.shape[2]
+    step = np.float32(0.5**0.5 if bits == 2 else 0.1**0.5)
+    for symbol in range(len(carriers)):
+        for n in range(places.shape[1]):
+            k = places[symbol & 3, n]
+            strength = gains[symbol, k].real ** 2 + gains[symbol, k].imag ** 2 + np.float32(1e-30)
+            matched = carriers[symbol, k] * gains[symbol, k].conjugate()
+            for axis, value in enumerate((matched.real, matched.imag)):
+                soft[symbol, n, axis] = _level(value * weights[k])
+                size = abs(value) / strength
+                if bits == 4:
+                    soft[symbol, n, axis + 2] = _level((abs(value) - 2 * step * strength) * weights[k])
+                    size = abs(size - 2 * step)
+                errors[k] += min((size - step) ** 2, np.float32(100))
+
+
+@cache
+def _error_curve(bits: int) -> tuple[Array, Array]:
+    """Noise powers, and the smaller error to the nearest point that each shows."""
+    noises, deviates = np.logspace(-7, 2, 200), np.linspace(-5, 5, 401)
+    step, density = 0.5**0.5 if bits == 2 else 0.1**0.5, np.exp(-(deviates**2) / 2)
+    sizes = np.abs(step * np.arange(1, bits, 2)[:, None, None] + np.sqrt(noises / 2)[:, None] * deviates)
+    distances = (sizes if bits == 2 else np.abs(sizes - 2 * step)) - step
+    return noises, 2 * (distances**2).mean(axis=0) @ density / density.sum()
+
+
+class Demapper:
+    def __init__(self, geometry: Geometry, layer: Layer) -> None:
+        self._places, self._bits = geometry.data_places, layer.bits
+        self._share = np.bincount(self._places.ravel(), minlength=geometry.carriers) / 4  # of symbols with data there
+        self._noise: Array = np.zeros(geometry.carriers)
+        self._strength = 0.0
+        self._batches = 0
+
+    def process(self, carriers: Array, gains: Array) -> tuple[Array, float]:
+        """Soft bits by symbol, data carrier and bit; and the mean squared error against what was really sent."""
+        strength = (np.abs(gains[::5]) ** 2).mean(axis=0)
+        self._batches += 1
+        # Slowly, so that a fade's bits keep their low weight beside the others in the interleaver.
+        self._strength += (float(strength.mean()) - self._strength) / min(self._batches, 8)
+        usual = 2 * float(np.median(self._noise)) + 1e-30
+        trust = np.where(self._noise > usual, usual / 2 / (self._noise + 1e-30), 1)  # less under an interferer
+        weights = (trust * _TYPICAL_SOFT * self._bits**0.5 / (self._strength + 1e-30)).astype(np.float32)
+        soft = np.empty((len(carriers), self._places.shape[1], self._bits), np.int8)
+        seen = np.zeros(carriers.shape[1], np.float32)
+        _demap(carriers, gains, self._places, weights, soft, seen)
+        noises, shown = _error_curve(self._bits)
+        errors = np.interp(seen / np.maximum(self._share * len(carriers), 1), shown, noises)
+        self._noise += (errors * strength - self._noise) / min(self._batches, 8)
+        return soft, float(np.average(errors, weights=self._share))

@@ -1,0 +1,113 @@
+"""One spell of lock: from symbols, through TMCC, to packets."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridsniff.dsp.blocks.tape import Tape
+from gridsniff.dsp.isdbt import tables, tmcc
+from gridsniff.dsp.isdbt.acquisition import Found
+from gridsniff.dsp.isdbt.demapper import Demapper
+from gridsniff.dsp.isdbt.equaliser import Equaliser
+from gridsniff.dsp.isdbt.layer_decoder import Decoded, LayerDecoder
+from gridsniff.dsp.isdbt.layout import FRAME_SYMBOLS
+from gridsniff.dsp.isdbt.tracking import Tracker, pilot_rows
+from gridsniff.dsp.stream import Array, Tap
+
+_FEWEST_SYMBOLS = 12
+_FRAMES_TO_WAIT = 6  # for a TMCC that passes its check
+_MISSED_SYNCS = 2
+
+
+class Lost(Exception):
+    """The message says why."""
+
+
+class Reception:
+    def __init__(self, found: Found, tape: Tape, totals: defaultdict[str, float], tap: Tap | None) -> None:
+        """Sums for the metrics are added to `totals`."""
+        self.geometry, self._tape, self._totals = found.geometry, tape, totals
+        self.tracker = tracker = Tracker(found, tape.start)
+        self.tmcc: tmcc.Tmcc | None = None
+        self._tap = tap
+        self._signalling = Tape(np.float32)
+        self._last_tmcc: Array = np.zeros(len(tables.TMCC_CARRIERS[self.geometry.mode]), np.complex64)
+        self._frame_start = self._missed = 0
+        self._waiting: list[tuple[Array, Array]] = []
+        self._chain: tuple[Demapper, LayerDecoder] | None = None
+        # Settle on the first samples, so that none of them is wasted.
+        count = tracker.available(tape)
+        for _ in range(2):
+            tracker.correct(pilot_rows(tracker.read(tape, count), self.geometry.pilots), 1.0)
+        scout = Equaliser(self.geometry)
+        scout.learn(pilot_rows(tracker.read(tape, count), self.geometry.pilots))
+        tracker.position += scout.delay
+        self._equaliser = Equaliser(self.geometry)
+
+    def _next_batch(self, count: int) -> tuple[Array, Array]:
+        tracker, equaliser = self.tracker, self._equaliser
+        carriers, guard = tracker.read(self._tape, count), tracker.guard_coherence(self._tape, count)
+        rows = pilot_rows(carriers, self.geometry.pilots)
+        tracker.advance(count)
+        if not tracker.correct(rows, guard):
+            raise Lost("the pilots are gone")
+        equaliser.learn(rows)
+        tracker.steer(equaliser.delay)
+        self._tape.drop_before(round(tracker.position) - self.geometry.symbol)
+        power = float(np.vdot(carriers, carriers).real) / count
+        for name, value in (("batches", 1), ("power", power), ("noise", equaliser.noise * self.geometry.carriers)):
+            self._totals[name] += value
+        carriers, gains = equaliser.process(carriers)
+        own = np.vstack((self._last_tmcc, carriers[:, tables.TMCC_CARRIERS[self.geometry.mode]]))
+        self._last_tmcc = own[-1]
+        self._signalling.append((own[1:] * own[:-1].conj()).real.sum(axis=1))
+        if self._tap:
+            self._tap(
+                "symbols", {"carriers": carriers, "gains": gains, "tmcc_soft": self._signalling.data[-len(carriers) :]}
+            )
+        return carriers, gains
+
+    def _find_frame(self) -> None:
+        soft = self._signalling.data
+        for start in tmcc.sync_starts(soft):
+            if start % 4 == 0 and (found := tmcc.read(soft[start : start + FRAME_SYMBOLS], self.geometry.mode)):
+                self._frame_start = start + FRAME_SYMBOLS
+                self._adopt(found, -start % FRAME_SYMBOLS)
+                return
+        if len(soft) > _FRAMES_TO_WAIT * FRAME_SYMBOLS:
+            raise Lost("no TMCC passes its parity check")
+
+    def _adopt(self, found: tmcc.Tmcc, first_symbol: int) -> None:
+        self.tmcc, layer = found, found.layers[0]
+        if layer and not found.obstacle():
+            self._chain = Demapper(self.geometry, layer), LayerDecoder(self.geometry, layer, first_symbol)
+
+    def _follow_frames(self, current: tmcc.Tmcc) -> None:
+        while self._signalling.end >= self._frame_start + FRAME_SYMBOLS:
+            soft = self._signalling.read(self._frame_start, FRAME_SYMBOLS)
+            self._frame_start += FRAME_SYMBOLS
+            self._signalling.drop_before(self._frame_start)
+            self._missed = 0 if tmcc.sync_starts(soft) else self._missed + 1
+            if self._missed >= _MISSED_SYNCS:
+                raise Lost("the frame's sync word has moved")
+            self.tmcc = found = tmcc.read(soft, self.geometry.mode) or current
+            if (found.layers[0], found.obstacle()) != (current.layers[0], current.obstacle()):
+                raise Lost("layer A has changed")
+
+    def process(self, last: bool = False) -> Iterator[Decoded]:
+        """Raises Lost when the lock ends."""
+        while (count := self.tracker.available(self._tape)) >= (_FEWEST_SYMBOLS if last else self.tracker.count):
+            self._waiting.append(self._next_batch(count))
+            self._follow_frames(self.tmcc) if self.tmcc else self._find_frame()
+            while self.tmcc and self._waiting:
+                carriers, gains = self._waiting.pop(0)
+                if self._chain:
+                    soft, error = self._chain[0].process(carriers, gains)
+                    self._totals["demapped"] += 1
+                    self._totals["error"] += error
+                    if self._tap:
+                        self._tap("demapped", {"soft": soft, "error": error})
+                    yield self._chain[1].process(soft)
+        if last and self._chain:
+            yield self._chain[1].process(np.empty(0, np.int8), last=True)

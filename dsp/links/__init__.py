@@ -1,0 +1,1 @@
+"""Bench links that prove a radio chain end to end."""

@@ -1,0 +1,1 @@
+"""Software radios: the Pluto, USRPs and bladeRFs."""
