@@ -19,7 +19,7 @@ from gridsniff.daemon.cli.common import (
     tell,
 )
 from gridsniff.daemon.extras import require_extra
-from gridsniff.daemon.reports.plots import Series, save_plot
+from gridsniff.daemon.reports.plots import Panel, Series, save_plot
 from gridsniff.daemon.validation import checked
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.links import filter_design

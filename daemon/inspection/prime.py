@@ -105,7 +105,7 @@ def _constellations(tapped: Fields) -> Stage:
 
 def _snr(tapped: Fields, kilohertz: Array) -> Stage:
     part = tapped["section"]
-    decided = section.phase_steps(part.to_air(tapped["coded_bits"] ^ part.scrambler))
+    decided = part.steps(tapped["coded_bits"])
     by_carrier = -in_db(np.mean(np.abs(tapped["steps"] - section.EIGHTHS[decided]) ** 2, axis=0) / 2)
     by_symbol = -in_db(tapped["symbol_errors"])
     return Stage(

@@ -6,27 +6,35 @@ from numpy.typing import DTypeLike
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
+_PIECE = 1 << 15
+
 
 @kernel
-def _delay(rows: Array, ring: Array, delays: Array, position: int) -> Array:
-    result, mask = np.empty_like(rows), len(ring) - 1
-    for row in range(len(rows)):
-        for column in range(len(delays)):
-            ring[(position + row) & mask, column] = rows[row, column]
-            result[row, column] = ring[(position + row - delays[column]) & mask, column]
+def _delay(values: Array, ring: Array, lags: Array, position: int) -> Array:
+    """`lags` are in values, by column. The ring holds the longest and all of `values`."""
+    result, mask, width = np.empty_like(values), np.uint64(len(ring) - 1), len(lags)
+    for n in range(len(values)):
+        ring[np.uint64(position + n) & mask] = values[n]
+    for start in range(0, len(values), width):
+        row = result[start : start + width]
+        for column in range(width):
+            row[column] = ring[np.uint64(position + start + lags[column]) & mask]
     return result
 
 
 class Delays:
     def __init__(self, delays: Array, dtype: DTypeLike) -> None:
         """`delays` are in rows. Zeros come out until the first row does."""
-        self._delays = np.asarray(delays, np.int64)
-        self._ring = np.zeros((1 << int(self._delays.max()).bit_length(), len(self._delays)), dtype)
+        width = len(delays)
+        self._piece = width * (1 + _PIECE // width)
+        self._ring = np.zeros(1 << (int(np.max(delays)) * width + self._piece).bit_length(), dtype)
+        self._lags = (np.arange(width) - np.asarray(delays, np.int64) * width) % len(self._ring)
         self._position = 0
 
     def process(self, values: Array) -> Array:
         """`values` fill whole rows, and come back flat."""
-        rows = np.ascontiguousarray(values, self._ring.dtype).reshape(-1, len(self._delays))
-        result = _delay(rows, self._ring, self._delays, self._position)
-        self._position = (self._position + len(rows)) % len(self._ring)
-        return result.ravel()
+        flat, results = np.ascontiguousarray(values, self._ring.dtype).ravel(), []
+        for start in range(0, max(1, len(flat)), self._piece):
+            results.append(_delay(flat[start : start + self._piece], self._ring, self._lags, self._position))
+            self._position = (self._position + len(results[-1])) % len(self._ring)
+        return np.concatenate(results)

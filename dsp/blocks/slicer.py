@@ -40,8 +40,9 @@ class SlicedDecoder(ABC):
     def feed(self, block: SampleBlock) -> list[Record]:
         if not 0 < block.rate_hz <= MAX_RATE_HZ:
             raise InputError(f"the sample rate must be above 0 and at most {format_hz(MAX_RATE_HZ, 'S/s')}")
-        samples = np.array(block.samples, np.complex64 if block.is_complex else np.float32)
-        if len(samples) and not np.abs(samples.view(np.float32)).max() <= _LARGEST_SAMPLE:
+        samples = np.require(block.samples, np.complex64 if block.is_complex else np.float32, ["C", "W"])
+        values = samples.view(np.float32)
+        if len(samples) and not -_LARGEST_SAMPLE <= values.min() <= values.max() <= _LARGEST_SAMPLE:
             place = int(np.argmin(np.abs(samples) <= _LARGEST_SAMPLE))
             what = "too large to be a signal" if np.isfinite(samples[place]) else "NaN or infinite"
             raise InputError(f"sample {block.index + place} is {what}: check the sample format, or mend the capture")
@@ -59,15 +60,18 @@ class SlicedDecoder(ABC):
         if block.time_s is not None:
             self._epoch_s = block.time_s - self._next_index / block.rate_hz
         self._next_index += len(samples)
-        self._pending.append(samples)
-        self._pending_count += len(samples)
         size = max(1, min(round(self._slice_s * block.rate_hz), _LONGEST_SLICE))
-        if self._pending_count >= size:
-            joined = np.concatenate(self._pending) if len(self._pending) > 1 else samples
-            whole = len(joined) - len(joined) % size
-            self._pending, self._pending_count = [joined[whole:]] if whole < len(joined) else [], len(joined) - whole
-            for start in range(0, whole, size):
-                records += self._process(joined[start : start + size])
+        while self._pending_count + len(samples) >= size:
+            head, samples = samples[: size - self._pending_count], samples[size - self._pending_count :]
+            whole, self._pending, self._pending_count = (
+                np.concatenate((*self._pending, head)) if self._pending else head,
+                [],
+                0,
+            )
+            records += self._process(whole)
+        if len(samples):
+            self._pending.append(samples.copy())  # the caller may reuse its array
+            self._pending_count += len(samples)
         return records
 
     def _end_stretch(self) -> list[Record]:

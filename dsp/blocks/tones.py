@@ -11,6 +11,7 @@ _SIZE = 2 * HOP
 _WINDOW = (np.sin(np.pi * np.arange(_SIZE) / _SIZE) ** 2).astype(np.float32)
 _BAND = 128  # bins that share one estimate of the floor
 _PEAK, _SKIRT = 45.0, 3.0  # times the floor; an OFDM pilot that never changes stays below the first
+_BUSY_CALLS = 32
 _SINUSOID = 18.0  # times the mean bin
 
 
@@ -71,23 +72,36 @@ def without_sinusoids(rows: Array, period: int, most: int = 8) -> Array:
     return rows
 
 
+def _spectrum(two_hops: Array) -> Array:
+    spectrum: Array = fft.fft(two_hops.ravel() * _WINDOW, overwrite_x=True)
+    return spectrum
+
+
 class ToneRemover:
     """Takes whole hops and returns as many samples, one hop late."""
 
     def __init__(self) -> None:
         self._held: Array = np.zeros(HOP, np.complex64)
         self._held_tones: Array = np.zeros(HOP, np.complex64)
+        self._busy = 2  # a short stretch is searched whole
 
     def process(self, samples: Array) -> Array:
         joined = np.concatenate((self._held, samples))
         hops = joined.reshape(-1, HOP)
-        spectra = fft.fft(np.hstack((hops[:-1], hops[1:])) * _WINDOW, overwrite_x=True)
         self._held = hops[-1].copy()
+        # On a line with no tone, one look for each call is enough to notice when one comes.
+        looks = [] if len(hops) < 2 else [_spectrum(hops[-2:])]
+        self._busy = max(0, self._busy - 1)
+        if self._busy or any(_mark_tones(look, np.zeros(_SIZE, np.bool_)) for look in looks):
+            looks = [*(_spectrum(hops[n : n + 2]) for n in range(len(hops) - 2)), *looks]
+        else:
+            looks = []
         hops[0] -= self._held_tones
         hops[-1] = 0
-        for n, spectrum in enumerate(spectra):
+        for n, spectrum in enumerate(looks):
             marked = np.zeros(_SIZE, np.bool_)
             if _mark_tones(spectrum, marked):
+                self._busy = _BUSY_CALLS
                 spectrum *= marked
                 hops[n : n + 2] -= fft.ifft(spectrum).reshape(2, HOP)
         self._held_tones = -hops[-1]

@@ -6,6 +6,7 @@ the newest and the oldest bit, so the four branches of such a butterfly carry on
 
 import numpy as np
 
+from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
 GENERATORS = (0o171, 0o133)
@@ -19,13 +20,20 @@ BUTTERFLY_BITS = np.array(
 )
 
 
+_OUTPUTS = np.array(
+    [[sum(register >> delay & 1 for delay in delays) % 2 for delays in _DELAYS] for register in range(128)], np.uint8
+)
+
+
+@kernel
+def encode_into(bits: Array, register: int, coded: Array) -> None:
+    for n in range(len(bits)):
+        register = (register << 1 | (1 if bits[n] else 0)) & 127
+        coded[2 * n], coded[2 * n + 1] = _OUTPUTS[register, 0], _OUTPUTS[register, 1]
+
+
 def encode(bits: Array, history: Array | None = None) -> Array:
     """Two bits out for each bit in. `history` holds the six bits sent before; zeros by default."""
-    padded = np.concatenate((np.zeros(MEMORY, np.uint8) if history is None else history, bits))
     coded = np.empty(2 * len(bits), np.uint8)
-    for output, delays in enumerate(_DELAYS):
-        parity = padded[MEMORY:].copy()
-        for delay in delays[1:]:
-            parity ^= padded[MEMORY - delay : len(padded) - delay]
-        coded[output::2] = parity
+    encode_into(bits, 0 if history is None else int(np.packbits(history)[0]) >> 2, coded)
     return coded

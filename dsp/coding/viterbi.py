@@ -98,11 +98,16 @@ def _as_levels(soft: Array) -> Array:
     return np.ascontiguousarray(soft) if soft.dtype == np.int8 else quantize(np.ascontiguousarray(soft, np.float32))
 
 
-def decode(soft: Array) -> Array:
-    """Decode a block that starts and ends in state zero."""
+@kernel
+def _decode_block(levels: Array) -> Array:
     metrics = np.full(STATES, -8000, np.int16)
     metrics[0] = 0
-    return _trace_back(_forward(metrics, _as_levels(soft)), 0)
+    return _trace_back(_forward(metrics, levels), 0)
+
+
+def decode(soft: Array) -> Array:
+    """Decode a block that starts and ends in state zero."""
+    return _decode_block(_as_levels(soft))
 
 
 class StreamDecoder:

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from gridsniff.dsp.blocks import tones
 from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
 from gridsniff.dsp.blocks.tape import Tape
@@ -18,6 +19,15 @@ from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels, share
 
 _PASS_HZ, _STOP_HZ = 240e3, 560e3
+_LEAST_DC = 0.002  # of the power
+
+
+def _without_dc(samples: Array) -> Array:
+    """A radio's own DC sits on the middle carrier. So does a pilot, whose small mean must stay."""
+    total, few = samples.sum(), samples[:: 1 + len(samples) // 4096]
+    if abs(total) ** 2 * len(few) > _LEAST_DC * len(samples) ** 2 * np.vdot(few, few).real:
+        samples -= total / len(samples)
+    return samples
 
 
 class IsdbtDecoder(SlicedDecoder):
@@ -38,6 +48,8 @@ class IsdbtDecoder(SlicedDecoder):
         self._pending_events = self._drop("samples were lost") if self._reception else []
         self._resampler = Resampler(first.rate_hz, RATE_HZ, _PASS_HZ, _STOP_HZ)
         self._tape, self._start_s, self._level_unit = Tape(), first.offset_s, "dB" + first.unit
+        self._raw, self._tones = Tape(), tones.ToneRemover()
+        self._tape.start = -tones.HOP  # the tone remover's delay
 
     @property
     def _now_s(self) -> float:
@@ -55,13 +67,20 @@ class IsdbtDecoder(SlicedDecoder):
         return Record("event", self._now_s, {"event": name, **details})
 
     def _process(self, samples: Array) -> list[Record]:
-        baseband = self._resampler.process(samples)
-        if len(baseband):
-            self._tape.append(baseband - baseband.mean())  # a radio's own DC would sit on the middle carrier
+        self._raw.append(_without_dc(self._resampler.process(samples)))
+        self._clean(self._raw.take(len(self._raw.data) // tones.HOP * tones.HOP))
         events, self._pending_events = self._pending_events, []
         return events + self._run(last=False)
 
+    def _clean(self, samples: Array, spare: int = 0) -> None:
+        """The last `spare` samples only push the others through the tone remover."""
+        cleaned = self._tones.process(samples)
+        self._tape.append(cleaned[: len(cleaned) - spare])
+        self._tape.drop_before(0)
+
     def _finish(self) -> list[Record]:
+        spare = -len(self._raw.data) % tones.HOP
+        self._clean(np.pad(self._raw.data, (0, spare + tones.HOP)), spare)
         return self._run(last=True)
 
     def _search(self) -> Reception | None:

@@ -12,27 +12,47 @@ _TYPICAL_SOFT = 30.0
 
 
 @kernel
-def _level(value: float) -> int:
-    return int(np.rint(max(np.float32(-127), min(np.float32(127), np.float32(value)))))
+def _demap_axis(
+    values: Array, strength: Array, weights: Array, step: float, is_16qam: bool, levels: Array, errors: Array
+) -> None:
+    """One symbol's I or Q. Adds each carrier's squared distance from its nearest level, after equalising, to `errors`."""
+    top, inner = np.float32(127), np.float32(2 * step)
+    for k in range(len(values)):
+        size = abs(values[k]) / strength[k]
+        levels[0, k] = np.int32(np.rint(max(-top, min(top, values[k] * weights[k]))))
+        levels[1, k] = np.int32(np.rint(max(-top, min(top, (size - inner) * strength[k] * weights[k]))))
+        distance = (abs(size - inner) if is_16qam else size) - np.float32(step)
+        errors[k] += min(distance * distance, np.float32(100))
 
 
 @kernel
 def _demap(carriers: Array, gains: Array, places: Array, weights: Array, soft: Array, errors: Array) -> None:
-    """Adds each carrier's squared distance from its nearest point, after equalising, to `errors`."""
-    bits = soft.shape[2]
-    step = np.float32(0.5**0.5 if bits == 2 else 0.1**0.5)
+    """Works on all carriers in order, which vectorises, and picks the data carriers afterwards."""
+    bits, count = soft.shape[2], carriers.shape[1]
+    matched, strength, levels = (
+        np.empty((2, count), np.float32),
+        np.empty(count, np.float32),
+        np.empty((2, 2, count), np.int8),
+    )
     for symbol in range(len(carriers)):
-        for n in range(places.shape[1]):
-            k = places[symbol & 3, n]
-            strength = gains[symbol, k].real ** 2 + gains[symbol, k].imag ** 2 + np.float32(1e-30)
-            matched = carriers[symbol, k] * gains[symbol, k].conjugate()
-            for axis, value in enumerate((matched.real, matched.imag)):
-                soft[symbol, n, axis] = _level(value * weights[k])
-                size = abs(value) / strength
-                if bits == 4:
-                    soft[symbol, n, axis + 2] = _level((abs(value) - 2 * step * strength) * weights[k])
-                    size = abs(size - 2 * step)
-                errors[k] += min((size - step) ** 2, np.float32(100))
+        for k in range(count):
+            product = carriers[symbol, k] * gains[symbol, k].conjugate()
+            matched[0, k], matched[1, k] = product.real, product.imag
+            strength[k] = gains[symbol, k].real ** 2 + gains[symbol, k].imag ** 2 + np.float32(1e-30)
+        for axis in range(2):
+            _demap_axis(
+                matched[axis],
+                strength,
+                weights,
+                0.5**0.5 if bits == 2 else 0.1**0.5,
+                bits == 4,
+                levels[axis],
+                errors[symbol & 3],
+            )
+        for bit in range(bits):
+            source, own = levels[bit & 1, bit >> 1], places[symbol & 3]
+            for n in range(len(own)):
+                soft[symbol, n, bit] = source[np.uint64(own[n])]
 
 
 @cache
@@ -55,7 +75,7 @@ class Demapper:
 
     def process(self, carriers: Array, gains: Array) -> tuple[Array, float]:
         """Soft bits by symbol, data carrier and bit; and the mean squared error against what was really sent."""
-        strength = (np.abs(gains[::5]) ** 2).mean(axis=0)
+        strength = (gains[::8].real ** 2 + gains[::8].imag ** 2).mean(axis=0)
         self._batches += 1
         # Slowly, so that a fade's bits keep their low weight beside the others in the interleaver.
         self._strength += (float(strength.mean()) - self._strength) / min(self._batches, 8)
@@ -63,8 +83,11 @@ class Demapper:
         trust = np.where(self._noise > usual, usual / 2 / (self._noise + 1e-30), 1)  # less under an interferer
         weights = (trust * _TYPICAL_SOFT * self._bits**0.5 / (self._strength + 1e-30)).astype(np.float32)
         soft = np.empty((len(carriers), self._places.shape[1], self._bits), np.int8)
-        seen = np.zeros(carriers.shape[1], np.float32)
-        _demap(carriers, gains, self._places, weights, soft, seen)
+        by_pattern = np.zeros((4, carriers.shape[1]), np.float32)
+        _demap(carriers, gains, self._places, weights, soft, by_pattern)
+        seen = np.bincount(
+            self._places.ravel(), np.take_along_axis(by_pattern, self._places, 1).ravel(), carriers.shape[1]
+        )
         noises, shown = _error_curve(self._bits)
         errors = np.interp(seen / np.maximum(self._share * len(carriers), 1), shown, noises)
         self._noise += (errors * strength - self._noise) / min(self._batches, 8)

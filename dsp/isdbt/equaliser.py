@@ -9,19 +9,25 @@ from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
 _GRID = 512
-_REDESIGN_EVERY = 8  # batches
+_REDESIGN_EVERY = 64  # batches
 _INTERPOLATED_NOISE = 0.69  # of a pilot's, on average, after the straight line
 
 
+def _at_rows(rows: Array) -> Array:
+    """Every third carrier at the first symbol of each row but the first; a row's pilots are spread over its four symbols."""
+    earlier = (np.arange(rows.shape[1], dtype=np.float32) % 4) / 4
+    result: Array = rows[1:] + (rows[:-1] - rows[1:]) * earlier
+    return result
+
+
 @kernel
-def _between(rows: Array) -> Array:
-    """Every third carrier at every symbol, for all rows but the first and the last."""
-    result = np.empty((4 * (len(rows) - 2), rows.shape[1]), np.complex64)
+def _between(gains: Array) -> Array:
+    """From every fourth symbol to every symbol. Rows hold I and Q side by side."""
+    result = np.empty((4 * (len(gains) - 1), gains.shape[1]), np.float32)
     for symbol in range(len(result)):
-        for column in range(rows.shape[1]):
-            since = symbol + 4 - column % 4
-            row, share = since >> 2, np.float32((since & 3) / 4)
-            result[symbol, column] = rows[row, column] + (rows[row + 1, column] - rows[row, column]) * share
+        share, before, after = np.float32((symbol & 3) / 4), gains[symbol >> 2], gains[(symbol >> 2) + 1]
+        for column in range(gains.shape[1]):
+            result[symbol, column] = before[column] + (after[column] - before[column]) * share
     return result
 
 
@@ -33,6 +39,7 @@ class Equaliser:
         self._delays = fft.fftfreq(_GRID) * geometry.fft_size / 3  # in samples
         self._profile: Array = np.zeros(_GRID, np.float32)
         self._filter: Array = np.empty(0, np.complex64)
+        self._designed_for: tuple[Array, float] = self._profile.copy(), 1e30
         self._batches = 0
         self.noise = 0.0  # on one carrier
         self.delay = 0.0
@@ -42,18 +49,25 @@ class Equaliser:
         bend = rows[1:-1] - (rows[2:] + rows[:-2]) / 2
         pilot_noise = float(np.vdot(bend, bend).real) / (1.5 * bend.size) + 1e-30
         self.noise = pilot_noise * PILOT_GAIN**2
-        profile = (np.abs(fft.ifft(_between(rows)[::8] * self._taper, _GRID, norm="forward")) ** 2).mean(axis=0)
+        profile = (np.abs(fft.ifft(_at_rows(rows)[::2] * self._taper, _GRID, norm="forward")) ** 2).mean(axis=0)
         self._batches += 1
         self._profile += (profile - self._profile) / min(self._batches, 4)
         floor = _INTERPOLATED_NOISE * pilot_noise * float(self._taper @ self._taper)
         paths = np.where(self._profile > 3 * floor, self._profile, 0) + 1e-30
         strong = self._delays[paths > 0.02 * paths.max()]
         self.delay = float(strong.min() + strong.max()) / 2
-        if self._batches < 4 or self._batches % _REDESIGN_EVERY == 0:
+        signal = max(float(np.vdot(rows, rows).real) / rows.size - pilot_noise, 0.1 * pilot_noise)
+        paths, noise_share = paths / paths.sum(), _INTERPOLATED_NOISE * pilot_noise / signal + 1e-5
+        old_paths, old_share = self._designed_for
+        # A path where the filter expects none is what hurts, however weak; the design is dear, so wait for one.
+        if (
+            paths[old_paths < paths / 8].sum() > noise_share / 4
+            or not 0.5 < noise_share / old_share < 2
+            or self._batches % _REDESIGN_EVERY == 0
+        ):
+            self._designed_for = paths, noise_share
             # Some weight on all of the guard, for an echo that is only now appearing.
-            paths = paths / paths.sum() + 1e-3 / _GRID * (np.abs(self._delays) <= self._geometry.guard / 2)
-            signal = max(float(np.vdot(rows, rows).real) / rows.size - pilot_noise, 0.1 * pilot_noise)
-            self._design(paths, _INTERPOLATED_NOISE * pilot_noise / signal + 1e-5)
+            self._design(paths + 1e-3 / _GRID * (np.abs(self._delays) <= self._geometry.guard / 2), noise_share)
 
     def _design(self, paths: Array, noise_share: float) -> None:
         spread = np.zeros(3 * _GRID)
@@ -66,4 +80,5 @@ class Equaliser:
         """The carriers and their gains, four symbols late. The very first four are dropped."""
         joined = np.concatenate((self._held, carriers))
         self._held = joined[-8:]
-        return joined[4:-4], _between(pilot_rows(joined, self._geometry.pilots)) @ self._filter
+        gains = _at_rows(pilot_rows(joined, self._geometry.pilots)) @ self._filter
+        return joined[4:-4], _between(gains.view(np.float32)).view(np.complex64)

@@ -85,7 +85,7 @@ class BurstDecoder(SlicedDecoder):
 
     def _process(self, samples: Array) -> list[Record]:
         self._heard = min(self._heard + len(samples), 1 << 21)
-        self._offset += (samples.mean() - self._offset) * np.float32(len(samples) / self._heard)
+        self._offset += (samples[::7].mean() - self._offset) * np.float32(len(samples) / self._heard)
         self._tape.append(samples - self._offset)
         return self._run(None)
 

@@ -111,7 +111,7 @@ class QpskImageDecoder(BurstDecoder):
         if self._shape:  # a new image may follow a cut one with no break in the signal
             self._recent = self._recent[-len(_TRAINING) :] + values.tobytes()
             if (again := max(self._recent.find(training) for training in _TRAININGS)) >= 0:
-                track.wanted = track.count - len(self._recent) + again - len(_BARKER)
+                track.wanted = track.count - len(self._recent) + again - len(_BARKER) - SPAN
         values = np.concatenate((self._loose, values))
         self._loose = values[len(values) // 4 * 4 :]
         self._data += _packed(values[: len(values) // 4 * 4])

@@ -45,7 +45,7 @@ class OffsetFinder:
 
     def search(self, samples: Array, first: SampleBlock, number: int) -> None:
         fits = [
-            (float(fit.errors.mean()), offset_hz + fit.turn * _TURN_HZ)
+            (float(fit.line.errors.mean()), offset_hz + fit.line.turn * _TURN_HZ)
             for offset_hz in np.arange(-self.max_offset_hz, self.max_offset_hz + 1, _SEARCH_STEP_HZ).tolist()
             for fit in self._try(samples, first, number, offset_hz)
         ]
@@ -76,7 +76,7 @@ class ChannelListener:
             at_s = one.position / RATE_HZ
             start = round((at_s - _AROUND_S[0]) * rate_hz)
             if one.fit:
-                turns.append(one.fit.turn)
+                turns.append(one.fit.line.turn)
                 offsets.settled_s = self._first.offset_s + at_s
             elif self._first.offset_s + at_s - offsets.settled_s > _SEARCH_AFTER_S and start >= self._recent.start:
                 offsets.search(self._recent.read(start, round(sum(_AROUND_S) * rate_hz)), self._first, self.number)

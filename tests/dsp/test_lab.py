@@ -27,7 +27,7 @@ def ebn0_for(chain, ber):
     return optimize.brentq(lambda ebn0: np.log(exact_ber(chain, ebn0) + 1e-300) - np.log(ber), -5, 45, xtol=1e-3)
 
 
-def run(chain, ebn0, errors=1500, seed=0):
+def run(chain, ebn0, errors=4000, seed=0):
     return simulate(chain, ebn0, errors, 10**7, np.random.default_rng(seed))
 
 

@@ -265,6 +265,7 @@ def test_each_link_through_the_plutos_loopback(tmp_path, name):
             output = ["--out", tmp_path / "out.png"] * (name == "qpsk-image")
             records = json_lines(cli("tune", *radio, "--gain", 24, "--seconds", 0.8, "--json", *output).out)
             sender.send_signal(signal.SIGTERM)
+            sender.communicate()
     gains = [value for place, key, value in pluto.writes if (place, key) == ("OUTPUT voltage0", "hardwaregain")]
     assert sender.returncode == 0 and gains == ["-89.75", "-10.0", "-89.75"] and is_off(pluto)
     if name == "qpsk-image":

@@ -78,11 +78,13 @@ def _generic_as(pdu: bytes, version: str) -> Dissection:
 
 
 def _generic(pdu: bytes, usual_version: str | None) -> Dissection:
+    if usual_version and "reason" not in (usual := _generic_as(pdu, usual_version)).mac:
+        return usual
     fitting = fitting_versions(pdu)
     if len(fitting) == 1:
         return _generic_as(pdu, fitting[0])
     if usual_version:
-        return _generic_as(pdu, usual_version)
+        return usual
     readings = [_generic_as(pdu, version) for version in fitting or (V13,)]
     best = min(readings, key=lambda reading: (sum("reason" in p.fields for p in reading.packets), len(reading.packets)))
     if not fitting:

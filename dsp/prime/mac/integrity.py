@@ -8,7 +8,8 @@ intact PDU, so two PDUs that give the same key vouch for each other.
 import re
 from collections import OrderedDict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 from gridsniff.dsp.coding.crc import crc8, crc32, crc32_rewind
 from gridsniff.dsp.errors import InputError
@@ -21,8 +22,7 @@ _SHORTEST_GENERIC = layouts.GENERIC_HEADER.size + layouts.CRC_BYTES
 _CRC8_REWIND = {crc8(bytes((register, 0))): register for register in range(256)}
 
 
-@dataclass(frozen=True)
-class Key:
+class Key(NamedTuple):
     hcs: int
     crc: int
 
@@ -43,8 +43,7 @@ class Key:
         return f"{self.hcs:02x}{self.crc:08x}"
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(NamedTuple):
     integrity: str  # ok, bad or unchecked
     key: Key | None = None
     version: str | None = None  # where the check itself tells it
@@ -61,10 +60,16 @@ def _hcs_register(pdu: bytes) -> int:
     return _CRC8_REWIND[crc8(pdu[:2]) ^ pdu[2]]
 
 
+@lru_cache(maxsize=128)
+def _passes(pdu: bytes, register: int) -> bool:
+    return crc32(pdu, register) == 0
+
+
 def is_generic(pdu: bytes) -> bool:
     return layouts.header_type(pdu) == layouts.GENERIC and len(pdu) >= _SHORTEST_GENERIC
 
 
+@lru_cache(maxsize=64)  # a receiver checks each PDU twice, and beacons repeat
 def _check_beacon(pdu: bytes) -> Verdict:
     body, check = pdu[: -layouts.CRC_BYTES], int.from_bytes(pdu[-layouts.CRC_BYTES :])
     for version, suffix in ((V13, b""), (V14, layouts.BEACON_14_CRC_SUFFIX)):
@@ -89,7 +94,7 @@ class Subnets:
         if is_generic(pdu):
             hcs = _hcs_register(pdu)
             for key in self.known:
-                passed = (key.hcs == hcs) + (crc32(pdu, key.crc) == 0)
+                passed = (key.hcs == hcs) + _passes(pdu, key.crc)
                 if passed == 2:
                     return Verdict("ok", key)
                 if passed:

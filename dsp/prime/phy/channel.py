@@ -39,7 +39,24 @@ def phase_slope(values: Array) -> float:
 
 
 @kernel
-def _project(raw: Array, slope: float, variance: float, basis: Array) -> tuple[Array, int]:
+def _mean_slope(raw: Array) -> float:
+    """Neighbours give the slope with no ambiguity, and carriers further apart refine it where they agree."""
+    slope = first = 0.0
+    for lag in (1, 6, 24):
+        total = 0j
+        for k in range(CARRIERS - lag):
+            total += raw[k + lag] * raw[k].conjugate()
+        total *= np.exp(-1j * slope * lag) / (CARRIERS - lag)
+        first = first or abs(total)
+        if abs(total) >= 0.7 * first:
+            slope += np.angle(total) / lag
+    return slope
+
+
+@kernel
+def smooth_gain(raw: Array, variance: float) -> tuple[Array, int]:
+    """Fit noisy per-carrier gains with as many terms as stand clear of `variance`. Returns the fit and that count."""
+    slope, basis = _mean_slope(raw), _BASIS
     ramp = np.empty(CARRIERS, np.complex64)
     level = np.empty(CARRIERS, np.complex64)
     turn, step = 1 + 0j, complex(np.cos(slope), np.sin(slope))
@@ -64,13 +81,6 @@ def _project(raw: Array, slope: float, variance: float, basis: Array) -> tuple[A
     for k in range(CARRIERS):
         fitted[k] *= ramp[k]
     return fitted, order
-
-
-def smooth_gain(raw: Array, variance: float, slope: float | None = None) -> tuple[Array, int]:
-    """Fit noisy per-carrier gains with as many terms as stand clear of `variance`. Returns the fit and that count."""
-    return _project(
-        raw.astype(np.complex64, copy=False), phase_slope(raw) if slope is None else slope, variance, _BASIS
-    )
 
 
 @kernel

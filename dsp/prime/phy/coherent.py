@@ -69,7 +69,7 @@ class CoherentDetector:
         usual = float(np.median(variance))
         # A carrier under a tone must not bend the fit.
         raw = self.gain + (raw - self.gain) * np.minimum(1, 3 * usual / variance)
-        self.gain, _ = channel.smooth_gain(raw, usual)
+        self.gain, _ = channel.smooth_gain(raw.astype(np.complex64), usual)
         expected = self.gain * turns * self._points
         residual = self._windows - channel.waveforms(expected)
         # What is left of a tone, or the slice of signal that went with it, shows once the frame is taken away.

@@ -6,30 +6,28 @@ from itertools import islice
 
 import numpy as np
 
-from gridsniff.dsp.blocks.impulses import impulse_weights
 from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.phy import channel, differential, quality, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
 from gridsniff.dsp.prime.phy.layout import (
     CARRIERS,
-    FFT_SIZE,
     HEADER_SYMBOLS,
     MAX_SYMBOLS,
     OFFSETS,
     SYMBOL,
 )
+from gridsniff.dsp.prime.phy.symbols import blanked_carriers, cut_windows
 from gridsniff.dsp.prime.tuning import center_bin
 from gridsniff.dsp.stream import Array, Fields
 
 # True if the PDU's own check passes, False if it fails, None if it cannot be made.
 Check = Callable[[bytes], bool | None]
 
-_IMPULSE = 7.0  # times the usual power; OFDM's own peaks stay below it
 _LEAST_HEADER_SNR = 0.7  # noise that passes the CRC by chance fits worse than this
 _HEADER_PASSES, _CODED_PASSES, _UNCODED_PASSES = 4, 8, 4
 _SAFE_MARGIN_DB = 3.0
-_WINDOW_TIME = np.arange(FFT_SIZE, dtype=np.float32) - FFT_SIZE // 2
+_LEAKAGE = 0.3  # SNR x turn^2, at which it costs 0.1 dB
 
 
 @dataclass(frozen=True)
@@ -45,11 +43,7 @@ class HeaderFit:
     """A header that passed its check, and what its symbols say of the line."""
 
     header: phy_header.Header
-    points: Array
-    gain: Array
-    noise: float  # on one carrier
-    turn: float  # radians from one symbol to the next
-    errors: Array  # each symbol's squared error
+    line: quality.Fit
     bit_errors: int
 
 
@@ -66,7 +60,7 @@ class Demodulator:
         self._conventions = conventions
         self._center_bin, self._has_oscillator = center_bin(channel_number), has_oscillator
         self._header = section.header_section(conventions)
-        self._restart = transmitter.symbol_turns(HEADER_SYMBOLS + MAX_SYMBOLS, channel_number).conj()[:, None]
+        self._restart = transmitter.symbol_turns(HEADER_SYMBOLS + MAX_SYMBOLS, channel_number).conj().reshape(-1, 1)
         self._chirp = channel.spectra(transmitter.chirp(conventions))
         self._anchors = np.zeros((HEADER_SYMBOLS, CARRIERS), np.complex64)
         self._anchors[:, section.HEADER_PILOTS] = section.EIGHTHS[section.pilot_phases(conventions)[0]]
@@ -82,25 +76,12 @@ class Demodulator:
         self._budget -= symbols
         return True
 
-    def _windows(self, samples: Array, turn: float = 0.0) -> Array:
-        """Cut whole symbols' worth of samples into FFT windows, undoing a frequency error of `turn` a symbol."""
-        windows: Array = samples.reshape(-1, SYMBOL)[:, :FFT_SIZE] * self._restart[: len(samples) // SYMBOL]
-        if turn:
-            windows *= np.exp(np.complex64(-1j * turn / SYMBOL) * _WINDOW_TIME)
-        return windows
-
-    @staticmethod
-    def _blanked_spectra(windows: Array) -> Array:
-        return channel.spectra(windows * impulse_weights(windows.ravel(), _IMPULSE).reshape(windows.shape))
-
     def read_header(self, chirp: Array | None, samples: Array, shape: Array, stages: Fields | None) -> HeaderFit | str:
         """The header, or why there is none. Given the chirp's samples, it tries the coherent detector too."""
-        windows = self._windows(samples)
-        carriers = self._blanked_spectra(windows)
-        steps, weights = differential.products(carriers), 1 / (shape[1:] + shape[:-1])
-        steps /= np.abs(steps).mean() + np.float32(channel.TINY)
-        steps *= np.complex64(np.exp(-1j * differential.header_slope(steps, weights)))
-        llrs = self._header.from_air(steps.real * weights)
+        windows = cut_windows(samples, self._restart, 0.0)
+        carriers = blanked_carriers(windows)
+        steps, air = differential.header_steps(carriers, shape)
+        llrs = self._header.from_air(air)
         bits = self._header.decide(llrs)
         if stages is not None:
             stages.update(header_carriers=carriers, header_steps=steps, header_llrs=llrs, header_bits=bits)
@@ -118,9 +99,9 @@ class Demodulator:
 
     def _header_detector(self, chirp: Array, windows: Array, carriers: Array, shape: Array) -> CoherentDetector:
         """Take the gain's shape from the chirp, and its delay, phase and size from the header itself."""
-        heard = self._blanked_spectra(chirp[None])[0] * self._chirp.conj() / channel.power(self._chirp).mean()
+        heard = blanked_carriers(chirp[None])[0] * self._chirp.conj() / channel.power(self._chirp).mean()
         variance = float(channel.power(np.diff(heard)).mean()) / 2
-        gain, _ = channel.smooth_gain(heard, variance)
+        gain, _ = channel.smooth_gain(heard.astype(np.complex64), variance)
         squares = (carriers * gain.conj() / shape) ** 2
         gain = gain * np.exp(0.5j * channel.phase_slope(squares) * OFFSETS)
         matched = carriers * gain.conj() / shape
@@ -147,67 +128,62 @@ class Demodulator:
         if isinstance(header, str):
             return header
         coded = self._header.encode(bits)
-        decided = section.phase_steps(self._header.to_air(coded ^ self._header.scrambler))
-        points = section.EIGHTHS[section.header_phases(decided, self._conventions)]
-        fit = quality.fit_header(carriers, points)
-        if fit.snr > 10 and abs(fit.turn) > 0.02:  # the frequency error's own leakage would show as noise
-            fit = quality.fit_header(self._blanked_spectra(self._windows(samples, fit.turn)), points)
-        if fit.snr < _LEAST_HEADER_SNR:
-            return "header_crc"
-        bit_errors = int(np.count_nonzero((llrs < 0) != coded))
-        return HeaderFit(header, fit.points, fit.gain, fit.noise, fit.turn, fit.errors, bit_errors)
+        points = section.EIGHTHS.take(section.header_phases(self._header.steps(coded), self._conventions))
+        line = quality.fit_header(carriers, points)
+        if line.snr * line.turn**2 > _LEAKAGE:  # the frequency error's own leakage would show as noise
+            line = quality.fit_header(blanked_carriers(cut_windows(samples, self._restart, line.turn)), points)
+        return (
+            HeaderFit(header, line, section.wrong_bits(llrs, coded)) if line.snr >= _LEAST_HEADER_SNR else "header_crc"
+        )
 
     def read_payload(self, fit: HeaderFit, samples: Array, shape: Array, check: Check, stages: Fields | None) -> Frame:
         """`samples` start at the header's first window, like those of `read_header`."""
-        header = fit.header
+        header, line = fit.header, fit.line
+        wrong, counted = fit.bit_errors, len(self._header.places)
+        windows = cut_windows(samples, self._restart, line.turn)
+        carriers = blanked_carriers(windows)
         if not header.symbols:
             return Frame(
-                header, header.pdu_start, quality.of_header(fit.gain, fit.noise, fit.errors, fit.bit_errors), 0
+                header, header.pdu_start, quality.measure(line, carriers[HEADER_SYMBOLS:], [], wrong / counted), 0
             )
-        payload = section.payload_section(header, self._conventions)
-        windows = self._windows(samples, fit.turn)
-        carriers = self._blanked_spectra(windows)
-        size = np.abs(fit.gain) + np.float32(channel.TINY**0.5)
-        scale = np.float32(1) / size.mean()
-        unit = fit.gain / size
+        payload, phases_of = section.payload_section(header, self._conventions), line.gain
         if self._method.slope_only:
-            unit = np.exp(1j * channel.phase_slope(fit.gain) * OFFSETS).astype(np.complex64)
-        steps = differential.products(carriers[HEADER_SYMBOLS:] * (unit.conj() * scale))
+            phases_of = np.exp(1j * channel.phase_slope(line.gain) * OFFSETS).astype(np.complex64)
+        steps, sizes = differential.equalised_steps(carriers[HEADER_SYMBOLS:], line.gain, phases_of)
         air = differential.soft_bits(steps, 1 / (shape[1:] + shape[:-1]), payload.bits)
         llrs = payload.from_air(np.sign(air) if self._method.hard_decisions else air)
-        sizes = (size[1:] * scale) * (size[:-1] * scale)
 
         def to_pdu(bits: Array) -> bytes:
             return header.pdu_start + np.packbits(bits[: 8 * header.payload_bytes]).tobytes()
 
-        def judge(bits: Array) -> tuple[Array, Array]:
+        def judge(bits: Array) -> tuple[bytes, Array, Array]:
             coded = payload.encode(bits)
-            decided = section.phase_steps(payload.to_air(coded ^ payload.scrambler))
-            return coded, differential.step_errors(steps, sizes, decided)
+            return to_pdu(bits), coded, differential.step_errors(steps, sizes, payload.steps(coded))
 
         bits, passes = payload.decide(llrs), 0
-        coded, errors = judge(bits)
-        verdict = check(to_pdu(bits))
-        tolerable = 10 ** (-(header.scheme.textbook_snr_db + _SAFE_MARGIN_DB) / 10)
-        if verdict is False or (verdict is None and errors.max() > tolerable):
+        pdu, coded, errors = judge(bits)
+        verdict = check(pdu)
+        if verdict is False or (
+            verdict is None and errors.max() > 10 ** (-(header.scheme.textbook_snr_db + _SAFE_MARGIN_DB) / 10)
+        ):
             drift = channel.Drift(len(windows), self._center_bin, self._has_oscillator)
-            drift.phase[:HEADER_SYMBOLS] = 0, fit.turn
+            drift.phase[:HEADER_SYMBOLS] = 0, line.turn
             detector = CoherentDetector(
-                windows, self._restart[: len(windows)], carriers, fit.points, fit.gain, fit.noise * shape, drift
+                windows, self._restart[: len(windows)], carriers, line.points, line.gain, line.noise * shape, drift
             )
             better, passes = self._iterate(detector, payload, lambda bits: check(to_pdu(bits)), errors)
             if better is not None:
-                bits = better
-                coded, errors = judge(bits)
-        wrong = int(np.count_nonzero((llrs < 0) != coded)) if payload.coded else None
-        measured = quality.of_frame(
-            fit.gain, fit.noise, carriers[HEADER_SYMBOLS:], np.concatenate((fit.errors, errors))
-        )
-        measured = measured.with_bit_errors(fit.bit_errors, wrong, len(llrs))
+                pdu, coded, errors = judge(bits := better)
+        if payload.coded:  # an uncoded payload corrects nothing, so then the header alone is counted
+            wrong, counted = wrong + section.wrong_bits(llrs, coded), counted + len(llrs)
         if stages is not None:
-            stages.update(section=payload, carriers=carriers, steps=steps / sizes, air_llrs=air)
-            stages.update(llrs=llrs, coded_bits=coded, bits=bits, symbol_errors=np.concatenate((fit.errors, errors)))
-        return Frame(header, to_pdu(bits), measured, passes)
+            stages.update(
+                section=payload, carriers=carriers, steps=steps / sizes, llrs=llrs, coded_bits=coded, bits=bits
+            )
+            stages.update(symbol_errors=np.concatenate((line.errors, errors)))
+        return Frame(
+            header, pdu, quality.measure(line, carriers[HEADER_SYMBOLS:], errors.tolist(), wrong / counted), passes
+        )
 
     def _iterate(
         self, detector: CoherentDetector, payload: section.Section, check: Callable[[Array], bool | None], errors: Array

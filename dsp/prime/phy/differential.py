@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.prime.phy.layout import STEPS
 from gridsniff.dsp.prime.phy.section import EIGHTHS
 from gridsniff.dsp.stream import Array
 
@@ -15,9 +16,42 @@ def products(carriers: Array) -> Array:
     return result
 
 
-def header_slope(steps: Array, weights: Array) -> float:
-    """Radians a carrier, within a quarter turn: squaring removes DBPSK's data."""
-    return float(np.angle((steps * steps @ (weights * weights)).sum())) / 2
+@kernel
+def header_steps(carriers: Array, shape: Array) -> tuple[Array, Array]:
+    """The header's steps with their slope taken out, and their soft bits. Squaring removes DBPSK's data."""
+    steps, llrs = np.empty((len(carriers), STEPS), np.complex64), np.empty((len(carriers), STEPS), np.float32)
+    squares, size = 0j, 1e-300
+    for symbol in range(len(steps)):
+        for k in range(STEPS):
+            steps[symbol, k] = step = carriers[symbol, k + 1] * carriers[symbol, k].conjugate()
+            weighted = complex(step) * float(1 / (shape[k] + shape[k + 1]))
+            squares += weighted * weighted
+            size += float(step.real) ** 2 + float(step.imag) ** 2
+    turn = np.exp(-0.5j * np.angle(squares)) / np.sqrt(size / steps.size)
+    for symbol in range(len(steps)):
+        for k in range(STEPS):
+            steps[symbol, k] *= turn
+            llrs[symbol, k] = steps[symbol, k].real / (shape[k] + shape[k + 1])
+    return steps, llrs
+
+
+@kernel
+def equalised_steps(carriers: Array, gain: Array, phases_of: Array) -> tuple[Array, Array]:
+    """The steps with the phases of `phases_of` taken out, and the size that `gain` leads each to have."""
+    sizes, turns, mean = np.empty(STEPS, np.float32), np.empty(STEPS, np.complex64), 1e-300
+    for k in range(STEPS):
+        turn = complex(phases_of[k]) * complex(phases_of[k + 1]).conjugate()
+        turns[k] = turn / (np.sqrt(turn.real**2 + turn.imag**2) + 1e-300)
+        both = complex(gain[k]) * complex(gain[k + 1])
+        sizes[k] = np.sqrt(both.real**2 + both.imag**2)
+        mean += sizes[k] / STEPS
+    for k in range(STEPS):
+        sizes[k], turns[k] = sizes[k] / mean + 1e-15, turns[k] / mean
+    steps = np.empty((len(carriers), STEPS), np.complex64)
+    for symbol in range(len(steps)):
+        for k in range(STEPS):
+            steps[symbol, k] = carriers[symbol, k + 1] * carriers[symbol, k].conjugate() * turns[k]
+    return steps, sizes
 
 
 @kernel

@@ -2,13 +2,31 @@
 
 import numpy as np
 
+from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.prime.phy import channel
-from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE
+from gridsniff.dsp.prime.phy.layout import CARRIERS
+from gridsniff.dsp.prime.phy.symbols import blanked_carriers
 from gridsniff.dsp.stream import Array
 
 _MEMORY = 256  # windows
 _MOST_AT_ONCE = 16
 _FEWEST = 12
+
+
+@kernel
+def _quiet_mean(carriers: Array) -> tuple[Array, int]:
+    """Each carrier's mean power, and over how many windows. Louder ones hold a frame that was not understood."""
+    totals, mean = np.zeros(len(carriers), np.float32), np.zeros(CARRIERS, np.float32)
+    for window in range(len(carriers)):
+        for k in range(CARRIERS):
+            totals[window] += carriers[window, k].real ** 2 + carriers[window, k].imag ** 2
+    limit, count = 2.2 * totals.min(), 0
+    for window in range(len(carriers)):
+        if totals[window] <= limit:
+            count += 1
+            for k in range(CARRIERS):
+                mean[k] += (carriers[window, k].real ** 2 + carriers[window, k].imag ** 2 - mean[k]) / count
+    return mean, count
 
 
 class NoiseTracker:
@@ -21,16 +39,12 @@ class NoiseTracker:
         """Take windows that lie outside every known frame; returns their in-band power."""
         if not len(idle):
             return None
-        powers = channel.power(channel.spectra(idle[:: -(-len(idle) // _MOST_AT_ONCE)].reshape(-1, FFT_SIZE)))
-        totals = powers.sum(axis=1)
-        # Louder windows hold an impulse or a frame that was not understood.
-        quiet = powers[totals <= 1.8 * np.sort(totals)[len(totals) // 4]]
-        reading = quiet.mean(axis=0)
-        if reading.sum() < self._mean.sum() / 4:
+        reading, count = _quiet_mean(blanked_carriers(np.ascontiguousarray(idle[:: -(-len(idle) // _MOST_AT_ONCE)])))
+        if (total := float(reading.sum())) < self._mean.sum() / 4:
             self._count = 0
-        self._count = min(self._count + len(quiet), _MEMORY)
-        self._mean += (reading - self._mean) * (len(quiet) / self._count)
+        self._count = min(self._count + count, _MEMORY)
+        self._mean += (reading - self._mean) * (count / self._count)
         if self._count >= _FEWEST:
             smooth = channel.smooth_noise(self._mean, float(self._count))
-            self.shape = np.maximum(smooth / smooth.mean(), 0.01)
-        return float(reading.sum())
+            self.shape = np.maximum(smooth * (CARRIERS / smooth.sum()), 0.01)
+        return total

@@ -39,6 +39,31 @@ def _phase_only(samples: Array) -> Array:
     return result
 
 
+@kernel
+def _powers(correlation: Array) -> Array:
+    """Of the part of each block that the circular correlation gets right."""
+    power = np.empty((len(correlation), _HOP), np.float32)
+    for block in range(len(power)):
+        for n in range(_HOP):
+            power[block, n] = correlation[block, n].real ** 2 + correlation[block, n].imag ** 2
+    return power.ravel()
+
+
+@kernel
+def _find_peaks(power: Array, scores: Array, first: int, last: int) -> list[tuple[int, int, float, float, float]]:
+    """For each: its place, its strongest path, its centroid, its score, and the best score a chirp's length away."""
+    found = []
+    for n in range(first, last):
+        if scores[n] > WORTH_TRYING and scores[n - _APART : n + _APART].argmax() == _APART:
+            total = moment = 0.0
+            for place in range(n - GUARD, n + GUARD + 1):
+                total += max(power[place] - 0.04, 0.0)
+                moment += max(power[place] - 0.04, 0.0) * (place - n)
+            beside = float(max(scores[n - CHIRP], scores[n + CHIRP]))
+            found.append((n, n + int(power[n + 1] > power[n]), n + moment / total, float(scores[n]), beside))
+    return found
+
+
 class PreambleFinder:
     def __init__(self, conventions: Conventions) -> None:
         self._matched = np.conj(fft.fft(chirp(conventions), _SIZE)) / CHIRP
@@ -55,25 +80,24 @@ class PreambleFinder:
             return []
         item = self._phases.data.itemsize
         blocks = np.ndarray((hops, _SIZE), np.complex64, self._phases.data, strides=(_HOP * item, item))
-        correlation = fft.ifft(fft.fft(blocks) * self._matched, overwrite_x=True)[:, :_HOP]
+        correlation = fft.ifft(fft.fft(blocks) * self._matched, overwrite_x=True)
         self._phases.take(hops * _HOP)
         self._power.drop_before(self.searched_to - _LOOK_AROUND)
-        self._power.append((correlation.real**2 + correlation.imag**2).ravel())
+        self._power.append(_powers(correlation))
         return self._peaks()
 
     def _peaks(self) -> list[Preamble]:
-        power = self._power.data
+        power, start = self._power.data, self._power.start
         scores = power[:-1] + power[1:]  # a chirp between two samples shares its power between them
-        first, last = self.searched_to - self._power.start, len(scores) - _LOOK_AROUND
-        self.searched_to = self._power.start + last
-        found = []
-        for n in (first + np.flatnonzero(scores[first:last] > WORTH_TRYING)).tolist():
-            if scores[n - _APART : n + _APART].argmax() != _APART:
-                continue
-            paths = np.maximum(power[n - GUARD : n + GUARD + 1] - 0.04, 0)
-            centroid = n - GUARD + float(paths @ np.arange(len(paths)) / paths.sum())
-            repeated = max(scores[n - CHIRP], scores[n + CHIRP]) > max(0.11, 0.4 * scores[n])
-            strongest = n + int(power[n + 1] > power[n])
-            start, profile = self._power.start, scores[n - CHIRP : n + CHIRP + 1]
-            found.append(Preamble(start + strongest, start + centroid, float(scores[n]), bool(repeated), profile))
-        return found
+        first, last = self.searched_to - start, len(scores) - _LOOK_AROUND
+        self.searched_to = start + last
+        return [
+            Preamble(
+                start + strongest,
+                start + centroid,
+                score,
+                beside > max(0.11, 0.4 * score),
+                scores[n - CHIRP : n + CHIRP + 1],
+            )
+            for n, strongest, centroid, score, beside in _find_peaks(power, scores, first, last)
+        ]

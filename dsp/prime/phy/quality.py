@@ -1,13 +1,13 @@
 """Measures a frame: the channel from its header, and the SNR, MER, level and error rate that its record carries."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING
-from gridsniff.dsp.prime.phy import channel, differential
-from gridsniff.dsp.prime.phy.header import BITS
+from gridsniff.dsp.prime.phy import differential
+from gridsniff.dsp.prime.phy.channel import TINY, smooth_gain
 from gridsniff.dsp.prime.phy.layout import CARRIERS, HEADER_SYMBOLS
 from gridsniff.dsp.prime.phy.section import HEADER_DATA_STEPS
 from gridsniff.dsp.stream import Array
@@ -24,12 +24,6 @@ class Quality:
     power: float
     pre_fec_ber: float
 
-    def with_bit_errors(self, in_header: int, in_payload: int | None, payload_bits: int) -> "Quality":
-        """An uncoded payload corrects nothing, so then the header alone is counted."""
-        if in_payload is None:
-            return replace(self, pre_fec_ber=in_header / (2 * BITS))
-        return replace(self, pre_fec_ber=(in_header + in_payload) / (2 * BITS + payload_bits))
-
 
 @dataclass(frozen=True)
 class Fit:
@@ -41,23 +35,43 @@ class Fit:
     snr: float
 
 
+@kernel
+def _header_gains(carriers: Array, points: Array) -> tuple[Array, float, bool]:
+    """Both symbols' raw gains, the second turned onto the first; that turn; and whether the second was inverted."""
+    raw, agreement = np.empty((HEADER_SYMBOLS, CARRIERS), np.complex64), 0j
+    for k in range(CARRIERS):
+        raw[0, k], raw[1, k] = carriers[0, k] * points[0, k].conjugate(), carriers[1, k] * points[1, k].conjugate()
+        agreement += complex(raw[1, k]) * complex(raw[0, k]).conjugate()
+    back = np.complex64(np.exp(-1j * np.angle(agreement)))
+    for k in range(CARRIERS):
+        raw[1, k] *= back
+    inverted = agreement.real < 0  # on channels 2, 4, 6 and 8 a modem may leave every other symbol so
+    return raw, float(np.angle(-agreement if inverted else agreement)), inverted
+
+
+@kernel
+def _fit_gain(raw: Array) -> tuple[Array, float, Array, float]:
+    """The gain, the noise, each symbol's squared error, and the SNR."""
+    mean, variance = np.empty(CARRIERS, np.complex64), 0.0
+    for k in range(CARRIERS):
+        mean[k], half = (raw[0, k] + raw[1, k]) / 2, (raw[0, k] - raw[1, k]) / 2
+        variance += (half.real**2 + half.imag**2) / CARRIERS
+    gain, terms = smooth_gain(mean, variance)
+    errors, noise, signal = np.zeros(HEADER_SYMBOLS, np.float32), TINY, 0.0
+    for k in range(CARRIERS):
+        strength = gain[k].real ** 2 + gain[k].imag ** 2 + TINY
+        signal += strength / CARRIERS
+        for symbol in range(HEADER_SYMBOLS):
+            miss = raw[symbol, k] - gain[k]
+            noise += (miss.real**2 + miss.imag**2) / (_HEADER_CARRIERS - terms - 1)
+            errors[symbol] += (miss.real**2 + miss.imag**2) / (strength * CARRIERS)
+    return gain, noise, errors, signal / noise - terms / _HEADER_CARRIERS
+
+
 def _fit(carriers: Array, points: Array) -> Fit:
-    raw = carriers * points.conj()
-    agreement = complex(np.vdot(raw[0], raw[1]))
-    if agreement.real < 0:  # on channels 2, 4, 6 and 8 a modem may leave every other symbol inverted
-        agreement = -agreement
-        points = points * np.array([[1], [-1]], np.float32)
-        raw[1] *= -1
-    turn = float(np.angle(agreement))
-    raw[1] *= np.complex64(np.exp(-1j * turn))
-    difference = raw[0] - raw[1]
-    gain, terms = channel.smooth_gain(
-        (raw[0] + raw[1]) / 2, float(np.vdot(difference, difference).real) / (4 * CARRIERS)
-    )
-    spread, strength = channel.power(raw - gain), channel.power(gain)
-    noise = float(spread.sum()) / (_HEADER_CARRIERS - terms - 1) + channel.TINY
-    signal = float(strength.mean()) - noise * terms / _HEADER_CARRIERS
-    return Fit(points, gain, noise, turn, (spread / (strength + channel.TINY)).mean(axis=1), signal / noise)
+    raw, turn, inverted = _header_gains(carriers, points)
+    gain, noise, errors, snr = _fit_gain(raw)
+    return Fit(points * np.array([[1], [-1]], np.float32) if inverted else points, gain, noise, turn, errors, snr)
 
 
 def _with_free_pilots(carriers: Array, points: Array) -> Array:
@@ -83,39 +97,27 @@ def fit_header(carriers: Array, points: Array) -> Fit:
 
 
 @kernel
-def _power_moments(carriers: Array, strength: Array) -> tuple[float, float]:
-    """The carriers' mean power, and its variance about the channel's shape."""
-    total = cross = square = shape = shape_square = 0.0
-    for symbol in range(len(carriers)):
-        for k in range(CARRIERS):
-            value, expected = (
-                float(carriers[symbol, k].real) ** 2 + float(carriers[symbol, k].imag) ** 2,
-                float(strength[k]),
-            )
-            total, square, cross = total + value, square + value * value, cross + value * expected
-            shape, shape_square = shape + expected, shape_square + expected * expected
-    count = carriers.size
-    mean, shape = total / count, shape / count
-    covariance, shape_variance = cross / count - mean * shape, shape_square / count - shape * shape
-    return mean, square / count - mean * mean - covariance**2 / (shape_variance + 1e-9 * shape * shape + 1e-300)
-
-
-def of_header(gain: Array, noise: float, errors: Array, bit_errors: int) -> Quality:
-    signal = float(channel.power(gain).mean())
-    return Quality(
-        signal / noise, 1 / (float(errors.mean()) + channel.TINY), signal * CARRIERS, bit_errors / (2 * BITS)
-    )
-
-
-def of_frame(gain: Array, header_noise: float, payload: Array, errors: Array) -> Quality:
+def _signal_and_noise(gain: Array, header_noise: float, payload: Array) -> tuple[float, float]:
     """PSK has one amplitude, so the spread of the payload's powers gives the noise even where decisions are wrong."""
-    strength = channel.power(gain)
-    mean, variance = _power_moments(payload, strength)
-    payload_noise = max(mean - max(mean * mean - variance, 0) ** 0.5, 0)
+    mean = square = cross = shape = shape_square = 0.0
+    count = max(1, payload.size)
+    for k in range(CARRIERS):
+        expected, total, squares = float(gain[k].real) ** 2 + float(gain[k].imag) ** 2, 0.0, 0.0
+        for symbol in range(len(payload)):
+            value = float(payload[symbol, k].real) ** 2 + float(payload[symbol, k].imag) ** 2
+            total, squares = total + value, squares + value * value
+        mean, square, cross = mean + total / count, square + squares / count, cross + total * expected / count
+        shape, shape_square = shape + expected / CARRIERS, shape_square + expected * expected / CARRIERS
+    # The part of the spread that the channel's shape explains is no noise.
+    variance = square - mean**2 - (cross - mean * shape) ** 2 / (shape_square - shape**2 * (1 - 1e-9) + 1e-300)
+    payload_noise = max(mean - np.sqrt(max(mean * mean - variance, 0.0)), 0.0)
     # Amplitudes show half of the noise's dimensions, and less as the noise nears the signal.
-    weight = payload.size * 0.5 / (1 + 3 * header_noise / (float(strength.mean()) + channel.TINY))
+    weight = payload.size * 0.5 / (1 + 3 * header_noise / (shape + TINY))
     noise = (header_noise * _HEADER_CARRIERS + payload_noise * weight) / (_HEADER_CARRIERS + weight)
-    signal = ((mean - noise) * payload.size + float(strength.sum()) * HEADER_SYMBOLS) / (
-        payload.size + _HEADER_CARRIERS
-    )
-    return Quality(signal / noise, 1 / (float(errors.mean()) + channel.TINY), signal * CARRIERS, 0.0)
+    return ((mean - noise) * payload.size + shape * _HEADER_CARRIERS) / (payload.size + _HEADER_CARRIERS), noise
+
+
+def measure(fit: Fit, payload: Array, payload_errors: list[float], pre_fec_ber: float) -> Quality:
+    signal, noise = _signal_and_noise(fit.gain, fit.noise, payload)
+    errors = fit.errors.tolist() + payload_errors
+    return Quality(signal / noise, len(errors) / (sum(errors) + TINY), signal * CARRIERS, pre_fec_ber)

@@ -128,7 +128,7 @@ class Receiver:
         until = until if self._end is None else min(until, self._end)
         start = max(self._noise_read_to, 0)
         count = (until - start) // FFT_SIZE
-        if count < (CHUNK // FFT_SIZE // 2 if self._end is None else 1):
+        if count < (CHUNK // FFT_SIZE * 3 // 4 if self._end is None else 1):
             return
         idle = np.ones(count, np.bool_)
         for first, last in self._busy:
@@ -150,6 +150,6 @@ class Receiver:
             score=preamble.score,
             noise_shape=self._noise.shape,
             header=self._fit and self._fit.header,
-            gain=self._fit and self._fit.gain,
+            gain=self._fit and self._fit.line.gain,
         )
         return self._stages

@@ -4,15 +4,16 @@ Bits "on air" have the shape (symbol, phase step, bit). A header's steps onto a 
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from gridsniff.dsp.coding import convolutional, viterbi
 from gridsniff.dsp.coding.pn import pn127
+from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING, Conventions
 from gridsniff.dsp.prime.phy import header as phy_header
-from gridsniff.dsp.prime.phy.layout import CARRIERS, HEADER_SYMBOLS, MAX_SYMBOLS, STEPS, Scheme
+from gridsniff.dsp.prime.phy.layout import CARRIERS, HEADER_SYMBOLS, MAX_SYMBOLS, SCHEMES, STEPS, Scheme
 from gridsniff.dsp.stream import Array
 
 HEADER_PILOTS = np.arange(0, CARRIERS, HEADER_PILOT_SPACING)
@@ -32,6 +33,48 @@ def step_points(bits: int) -> Array:
     return EIGHTHS[:: 8 >> bits].copy()
 
 
+@kernel
+def _gather(air: Array, places: Array, scrambler: Array) -> Array:
+    llrs = np.empty(len(places), np.float32)
+    for n in range(len(places)):
+        llrs[n] = air[places[n]] * np.float32(1 - 2 * np.int8(scrambler[n]))
+    return llrs
+
+
+@kernel
+def _steps(coded: Array, places: Array, scrambler: Array, symbols: int, bits: int) -> Array:
+    air, steps = np.zeros(symbols * STEPS * bits, np.uint8), np.empty(symbols * STEPS, np.uint8)
+    for n in range(len(places)):
+        air[places[n]] = coded[n] ^ scrambler[n]
+    for n in range(len(steps)):
+        binary = step = 0
+        for bit in range(bits):
+            binary ^= 1 if air[n * bits + bit] else 0  # undoes the Gray code
+            step |= binary << (2 - bit)
+        steps[n] = step
+    return steps.reshape(symbols, STEPS)
+
+
+@kernel
+def wrong_bits(llrs: Array, coded: Array) -> int:
+    count = 0
+    for n in range(len(llrs)):
+        count += (llrs[n] < 0) != (coded[n] != 0)
+    return count
+
+
+@kernel
+def _phases(steps: Array, pilots: Array, spacing: int) -> Array:
+    """Each carrier's phase in eighths of a turn, counted on from the pilot before it."""
+    phases = np.empty((len(steps), CARRIERS), np.uint8)
+    for symbol in range(len(steps)):
+        for k in range(CARRIERS):
+            phases[symbol, k] = (
+                (phases[symbol, k - 1] + steps[symbol, k - 1]) & 7 if k % spacing else pilots[symbol, k // spacing]
+            )
+    return phases
+
+
 @dataclass(frozen=True)
 class Section:
     symbols: int
@@ -48,8 +91,15 @@ class Section:
     def encode(self, bits: Array) -> Array:
         """Pad, and apply the code if there is one."""
         coded = np.zeros(len(self.places), np.uint8)
-        coded[: len(bits) * (1 + self.coded)] = convolutional.encode(bits) if self.coded else bits
+        if self.coded:
+            convolutional.encode_into(bits, 0, coded)
+        else:
+            coded[: len(bits)] = bits
         return coded
+
+    def steps(self, coded: Array) -> Array:
+        """The phase steps that carry these coded bits, in eighths of a turn."""
+        return _steps(coded, self.places, self.scrambler, self.symbols, self.bits)
 
     def to_air(self, values: Array) -> Array:
         air = np.zeros(self.symbols * STEPS * self.bits, values.dtype)
@@ -65,22 +115,12 @@ class Section:
         return result
 
     def from_air(self, llrs: Array) -> Array:
-        return self.descramble(llrs.take(self.places))
+        return _gather(llrs.ravel(), self.places, self.scrambler)
 
     def decide(self, llrs: Array) -> Array:
         """The used bits, from LLRs in coded order."""
         used = llrs[: self.used_coded_bits]
         return viterbi.decode(used) if self.coded else (used < 0).view(np.uint8)
-
-
-def phase_steps(air_bits: Array) -> Array:
-    """Each step in eighths of a turn."""
-    gray = air_bits[..., 0]
-    steps = gray << 2
-    for bit in range(1, air_bits.shape[-1]):
-        gray = gray ^ air_bits[..., bit]
-        steps |= gray << (2 - bit)
-    return steps
 
 
 def _places(slots: Array, stride: int, groups: int, symbols: int, conventions: Conventions) -> Array:
@@ -114,11 +154,16 @@ def _longest_payload(scheme: Scheme, conventions: Conventions) -> tuple[Array, A
 
 
 def payload_section(header: phy_header.Header, conventions: Conventions) -> Section:
-    scheme = header.scheme
+    return _payload_section(header.scheme.name, header.symbols, header.pad_bytes, conventions)
+
+
+@lru_cache(maxsize=256)
+def _payload_section(name: str, symbols: int, pad_bytes: int, conventions: Conventions) -> Section:
+    scheme = SCHEMES[name]
     places, scrambler = _longest_payload(scheme, conventions)
-    count = header.symbols * STEPS * scheme.bits
-    used_bits = 8 * (header.symbols * scheme.symbol_bytes - header.pad_bytes)
-    return Section(header.symbols, scheme.bits, scheme.coded, used_bits, places[:count], scrambler[:count])
+    count = symbols * STEPS * scheme.bits
+    used_bits = 8 * (symbols * scheme.symbol_bytes - pad_bytes)
+    return Section(symbols, scheme.bits, scheme.coded, used_bits, places[:count], scrambler[:count])
 
 
 @cache
@@ -131,23 +176,9 @@ def pilot_phases(conventions: Conventions) -> tuple[Array, Array]:
     return phases[: HEADER_SYMBOLS * count].reshape(HEADER_SYMBOLS, count), phases[HEADER_SYMBOLS * count :]
 
 
-_PILOT_OF_CARRIER = np.arange(CARRIERS) // HEADER_PILOT_SPACING
-
-
-def accumulate(steps: Array) -> Array:
-    """Each carrier's phase in eighths of a turn, from the first carrier's."""
-    phases = np.zeros((len(steps), CARRIERS), np.uint8)
-    np.cumsum(steps, axis=1, dtype=np.uint8, out=phases[:, 1:])
-    return phases & 7
-
-
 def header_phases(steps: Array, conventions: Conventions) -> Array:
-    phases = accumulate(steps)
-    shifts = pilot_phases(conventions)[0] - phases[:, ::HEADER_PILOT_SPACING]
-    result: Array = (phases + shifts.take(_PILOT_OF_CARRIER, axis=1)) & 7
-    return result
+    return _phases(steps, pilot_phases(conventions)[0], HEADER_PILOT_SPACING)
 
 
 def payload_phases(steps: Array, conventions: Conventions) -> Array:
-    result: Array = (accumulate(steps) + pilot_phases(conventions)[1][: len(steps), None]) & 7
-    return result
+    return _phases(steps, pilot_phases(conventions)[1].reshape(-1, 1), CARRIERS)

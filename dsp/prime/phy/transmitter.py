@@ -32,13 +32,13 @@ def chirp(conventions: Conventions = USUAL, oversampling: int = 1) -> Array:
 def carrier_phases(pdu: bytes, scheme: Scheme, conventions: Conventions = USUAL) -> Array:
     """Every carrier of every symbol, in eighths of a turn."""
     header = phy_header.Header.for_pdu(pdu, scheme)
-    header_air = section.header_section(conventions).air_bits(phy_header.pack(header, conventions))
-    payload = section.payload_section(header, conventions)
+    head, payload = section.header_section(conventions), section.payload_section(header, conventions)
     bits = np.unpackbits(np.frombuffer(pdu[HEADER_PDU_BYTES:].ljust(payload.used_bits // 8, b"\0"), np.uint8))
+    header_steps = head.steps(head.encode(phy_header.pack(header, conventions)))
     return np.vstack(
         (
-            section.header_phases(section.phase_steps(header_air), conventions),
-            section.payload_phases(section.phase_steps(payload.air_bits(bits)), conventions),
+            section.header_phases(header_steps, conventions),
+            section.payload_phases(payload.steps(payload.encode(bits)), conventions),
         )
     )
 

@@ -13,6 +13,7 @@ from gridsniff.dsp.prime.decoder import PrimeDecoder
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.phy import channel, differential, header, section, transmitter, trellis
 from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.symbols import blanked_carriers
 from gridsniff.dsp.prime.traffic import Transmission
 from gridsniff.dsp.stream import SampleBlock
 from tests.support import lines
@@ -203,3 +204,10 @@ def test_gain_smoothing_keeps_an_echo_and_drops_noise():
     truth = np.exp(0.3j * carriers) * (1 + 0.5 * np.exp(-0.2j * carriers))
     fitted, terms = channel.smooth_gain(truth + 0.2 * gaussian(np.random.default_rng(0), 97, True), 0.04)
     assert terms < 20 and np.mean(np.abs(fitted - truth) ** 2) < 0.012
+
+
+def test_the_symbol_transform_equals_numpys():
+    windows = gaussian(np.random.default_rng(0), 3 * 128, True).reshape(3, 128)
+    assert blanked_carriers(windows) == pytest.approx(
+        np.fft.fftshift(np.fft.fft(windows) / 128, 1)[:, 16:113], abs=1e-6
+    )
