@@ -81,9 +81,13 @@ def test_a_failed_scope_is_planned_around_reset_and_taken_back(fault, count, mos
     resets = []
 
     def prepare(relay):
-        relay.members[2].reset_usb = lambda: not resets.append(relay.members[2].faults)
+        def reset_usb():  # nothing else cures it
+            resets.append(relay.members[2].faults)
+            relay.set_fault(2, None)
+            return True
+
+        relay.members[2].reset_usb = reset_usb
         relay.loop.call_at(2.0, relay.set_fault, 2, fault)
-        relay.loop.call_at(4.2 if fault == "silent" else 3.2, relay.set_fault, 2, None)
 
     result, blocks, relay = lines.through_relay(lines.frames(110, start_s=1.0), lines.units(count), prepare=prepare)
     assert lost_s(blocks) < most_lost_s and not result.repeated and not result.wrong_but_ok
