@@ -30,6 +30,7 @@ def prime() -> None:
 
 
 def isdbt() -> None:
+    from gridsniff.dsp.coding import reed_solomon
     from gridsniff.dsp.isdbt import transmitter
     from gridsniff.dsp.isdbt.decoder import IsdbtDecoder
     from gridsniff.dsp.isdbt.layout import Geometry, Layer
@@ -40,6 +41,7 @@ def isdbt() -> None:
         1e6,
         0.2,
     )
+    reed_solomon.correct(np.eye(1, reed_solomon.LENGTH, dtype=np.uint8))  # a clean broadcast has nothing to mend
 
 
 def qpsk_image() -> None:

@@ -6,19 +6,22 @@ from numpy.typing import DTypeLike
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
-_PIECE = 1 << 15
+_PIECE = 1 << 17
 
 
 @kernel
 def _delay(values: Array, ring: Array, lags: Array, position: int) -> Array:
     """`lags` are in values, by column. The ring holds the longest and all of `values`."""
     result, mask, width = np.empty_like(values), np.uint64(len(ring) - 1), len(lags)
-    for n in range(len(values)):
-        ring[np.uint64(position + n) & mask] = values[n]
-    for start in range(0, len(values), width):
-        row = result[start : start + width]
-        for column in range(width):
-            row[column] = ring[np.uint64(position + start + lags[column]) & mask]
+    before_end = ring[position : position + len(values)]
+    for target, source in ((before_end, values[: len(before_end)]), (ring, values[len(before_end) :])):
+        for n in range(len(source)):
+            target[n] = source[n]
+    for column in range(width):
+        place = position + lags[column]
+        for n in range(column, len(values), width):
+            result[np.uint64(n)] = ring[np.uint64(place) & mask]
+            place += width
     return result
 
 
@@ -37,4 +40,4 @@ class Delays:
         for start in range(0, max(1, len(flat)), self._piece):
             results.append(_delay(flat[start : start + self._piece], self._ring, self._lags, self._position))
             self._position = (self._position + len(results[-1])) % len(self._ring)
-        return np.concatenate(results)
+        return results[0] if len(results) == 1 else np.concatenate(results)

@@ -23,14 +23,23 @@ _POWERS, _TIMES = _field()
 _INVERSES = (_TIMES == 1).argmax(axis=1)
 
 
-def encode(messages: Array) -> Array:
-    """Rows of 188 bytes to rows of 204."""
+def _generator_multiples() -> Array:
+    """Row m holds m times the generator, without its leading term."""
     generator = np.ones(1, np.int16)
     for root in _POWERS[:PARITY]:
         generator = np.pad(generator, (0, 1)) ^ np.pad(_TIMES[root, generator], (1, 0))
+    return np.ascontiguousarray(_TIMES[:, generator[1:]], np.uint8)
+
+
+_MULTIPLES = _generator_multiples()
+_WIDE_MULTIPLES = _MULTIPLES.view(">u8").astype(np.uint64)
+
+
+def encode(messages: Array) -> Array:
+    """Rows of 188 bytes to rows of 204."""
     words = np.pad(messages, ((0, 0), (0, PARITY)))
     for place in range(LENGTH - PARITY):
-        words[:, place + 1 : place + 1 + PARITY] ^= _TIMES[words[:, place, None], generator[1:]].astype(np.uint8)
+        words[:, place + 1 : place + 1 + PARITY] ^= _MULTIPLES[words[:, place]]
     words[:, :-PARITY] = messages
     return words
 
@@ -97,6 +106,23 @@ def _correct(word: Array, powers: Array, times: Array, inverses: Array) -> int:
     return flipped
 
 
+@kernel
+def _damaged(words: Array, multiples: Array) -> Array:
+    """Divides by the generator in two 64-bit registers, which is far cheaper than the syndromes."""
+    damaged, eight, rest = np.empty(len(words), np.bool_), np.uint64(8), np.uint64(56)
+    for row in range(len(words)):
+        high = low = np.uint64(0)
+        for byte in words[row]:
+            top = high >> rest
+            high = (high << eight | low >> rest) ^ multiples[top, 0]
+            low = (low << eight | np.uint64(byte)) ^ multiples[top, 1]
+        damaged[row] = (high | low) != 0
+    return damaged
+
+
 def correct(words: Array) -> Array:
     """Mends rows of 204 bytes in place. Returns the bits flipped in each, or -1 where it has too many errors."""
-    return np.array([_correct(word, _POWERS, _TIMES, _INVERSES) for word in words], np.int64)
+    flips = np.zeros(len(words), np.int64)
+    for row in _damaged(words, _WIDE_MULTIPLES).nonzero()[0].tolist():
+        flips[row] = _correct(words[row], _POWERS, _TIMES, _INVERSES)
+    return flips

@@ -38,14 +38,14 @@ def _whole_offset(spectra: Array, geometry: Geometry) -> tuple[int, int, float]:
     binary = ((unit[1:] * unit[:-1].conj()) ** 2).mean(axis=0)
     repeats = np.array([(unit[n + 4 :: 4] * unit[n:-4:4].conj()).mean(axis=0) for n in range(4)])
     reach = int(MAX_OFFSET_HZ / RATE_HZ * geometry.fft_size) + 1
-    best = (0.0, 0, 0, 0.0)
-    for shift in range(-reach, reach + 1):
-        bins = geometry.offsets + shift
-        signalling = abs(binary[bins[geometry.signalling]].mean())
-        for pattern in range(4):
-            pilots = abs(sum(repeats[n, bins[3 * ((pattern + n) % 4) :: 12]].mean() for n in range(4))) / 4
-            best = max(best, (pilots + signalling, shift, pattern, pilots))
-    return best[1], best[2], best[3]
+    bins = geometry.offsets + np.arange(-reach, reach + 1)[:, None]
+    signalling = np.abs(binary[bins[:, geometry.signalling]].mean(axis=1))
+    sums = [
+        sum(repeats[n, bins[:, 3 * ((pattern + n) % 4) :: 12]].mean(axis=1) for n in range(4)) for pattern in range(4)
+    ]
+    pilots = np.abs(sums) / 4
+    pattern, place = divmod(int((pilots + signalling).argmax()), len(bins))
+    return place - reach, pattern, float(pilots[pattern, place])
 
 
 def acquire(samples: Array) -> Found | None:

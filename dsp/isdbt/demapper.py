@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from gridsniff.dsp.blocks.power import mean_power
 from gridsniff.dsp.isdbt.layout import Geometry, Layer
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
@@ -68,27 +69,26 @@ def _error_curve(bits: int) -> tuple[Array, Array]:
 class Demapper:
     def __init__(self, geometry: Geometry, layer: Layer) -> None:
         self._places, self._bits = geometry.data_places, layer.bits
-        self._share = np.bincount(self._places.ravel(), minlength=geometry.carriers) / 4  # of symbols with data there
+        self._has_data = np.array([np.bincount(own, minlength=geometry.carriers) for own in self._places], np.float32)
+        self._share = self._has_data.mean(axis=0, dtype=float)  # of symbols with data there
         self._noise: Array = np.zeros(geometry.carriers)
         self._strength = 0.0
         self._batches = 0
 
     def process(self, carriers: Array, gains: Array) -> tuple[Array, float]:
         """Soft bits by symbol, data carrier and bit; and the mean squared error against what was really sent."""
-        strength = (gains[::8].real ** 2 + gains[::8].imag ** 2).mean(axis=0)
+        strength = mean_power(gains[::8].copy())
         self._batches += 1
         # Slowly, so that a fade's bits keep their low weight beside the others in the interleaver.
-        self._strength += (float(strength.mean()) - self._strength) / min(self._batches, 8)
-        usual = 2 * float(np.median(self._noise)) + 1e-30
+        self._strength += (float(strength.sum()) / len(strength) - self._strength) / min(self._batches, 8)
+        usual = 2 * float(np.sort(self._noise)[len(strength) // 2]) + 1e-30
         trust = np.where(self._noise > usual, usual / 2 / (self._noise + 1e-30), 1)  # less under an interferer
         weights = (trust * _TYPICAL_SOFT * self._bits**0.5 / (self._strength + 1e-30)).astype(np.float32)
         soft = np.empty((len(carriers), self._places.shape[1], self._bits), np.int8)
         by_pattern = np.zeros((4, carriers.shape[1]), np.float32)
         _demap(carriers, gains, self._places, weights, soft, by_pattern)
-        seen = np.bincount(
-            self._places.ravel(), np.take_along_axis(by_pattern, self._places, 1).ravel(), carriers.shape[1]
-        )
+        seen = (by_pattern * self._has_data).sum(axis=0)
         noises, shown = _error_curve(self._bits)
         errors = np.interp(seen / np.maximum(self._share * len(carriers), 1), shown, noises)
         self._noise += (errors * strength - self._noise) / min(self._batches, 8)
-        return soft, float(np.average(errors, weights=self._share))
+        return soft, float(errors @ self._share) / self._places.shape[1]

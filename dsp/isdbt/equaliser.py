@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft
 
+from gridsniff.dsp.blocks.power import mean_power
 from gridsniff.dsp.isdbt.layout import PILOT_GAIN, Geometry
 from gridsniff.dsp.isdbt.tracking import pilot_rows
 from gridsniff.dsp.jit import kernel
@@ -13,10 +14,13 @@ _REDESIGN_EVERY = 64  # batches
 _INTERPOLATED_NOISE = 0.69  # of a pilot's, on average, after the straight line
 
 
+@kernel
 def _at_rows(rows: Array) -> Array:
     """Every third carrier at the first symbol of each row but the first; a row's pilots are spread over its four symbols."""
-    earlier = (np.arange(rows.shape[1], dtype=np.float32) % 4) / 4
-    result: Array = rows[1:] + (rows[:-1] - rows[1:]) * earlier
+    result = np.empty((len(rows) - 1, rows.shape[1]), np.complex64)
+    for row in range(len(result)):
+        for k in range(rows.shape[1]):
+            result[row, k] = rows[row + 1, k] + (rows[row, k] - rows[row + 1, k]) * np.float32((k & 3) / 4)
     return result
 
 
@@ -49,7 +53,7 @@ class Equaliser:
         bend = rows[1:-1] - (rows[2:] + rows[:-2]) / 2
         pilot_noise = float(np.vdot(bend, bend).real) / (1.5 * bend.size) + 1e-30
         self.noise = pilot_noise * PILOT_GAIN**2
-        profile = (np.abs(fft.ifft(_at_rows(rows)[::2] * self._taper, _GRID, norm="forward")) ** 2).mean(axis=0)
+        profile = mean_power(fft.ifft(_at_rows(rows)[::2] * self._taper, _GRID, norm="forward"))
         self._batches += 1
         self._profile += (profile - self._profile) / min(self._batches, 4)
         floor = _INTERPOLATED_NOISE * pilot_noise * float(self._taper @ self._taper)

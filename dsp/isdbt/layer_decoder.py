@@ -8,6 +8,7 @@ from gridsniff.dsp.blocks.delays import Delays
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.coding import convolutional, reed_solomon, viterbi
 from gridsniff.dsp.isdbt.layout import PACKET_BYTES, SYNC_BYTE, UNIT_BYTES, Geometry, Layer, dispersal
+from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
 ERROR_FLAG = 0x80
@@ -20,6 +21,16 @@ class Decoded:
     flips: Array  # for each: the bits that Reed-Solomon corrected, or -1
     coded_bits: int
     coded_errors: int
+
+
+@kernel
+def _count_decisions(soft: Array, coded: Array) -> tuple[int, int]:
+    """All of them, and the wrong ones. A soft value of zero is no decision."""
+    made = wrong = np.int32(0)
+    for n in range(len(soft)):
+        made = np.int32(made + (soft[n] != 0))
+        wrong = np.int32(wrong + ((soft[n] != 0) & ((soft[n] < 0) != (coded[n] != 0))))
+    return int(made), int(wrong)
 
 
 class LayerDecoder:
@@ -51,8 +62,7 @@ class LayerDecoder:
         filling, self._filling = self._filling, max(0, self._filling - len(soft))
         if filling:
             return 0, 0
-        # A soft value of zero is no decision.
-        return int(np.count_nonzero(heard)), int(np.count_nonzero(((heard < 0) != coded) & (heard != 0)))
+        return _count_decisions(heard, coded)
 
     def process(self, soft: Array, last: bool = False) -> Decoded:
         coded_bits, coded_errors = self._inner(soft, last)
@@ -60,8 +70,8 @@ class LayerDecoder:
         units = self._byte.process(np.packbits(self._bits.take(8 * UNIT_BYTES * count))).reshape(count, UNIT_BYTES)
         units ^= self._dispersal.take(np.arange(self._units, self._units + count), axis=0, mode="wrap")
         self._units = (self._units + count) % len(self._dispersal)
-        words = np.roll(units, 1, axis=1)
-        words[:, 0] = SYNC_BYTE
+        words = np.empty_like(units)
+        words[:, 0], words[:, 1:] = SYNC_BYTE, units[:, :-1]
         flips = reed_solomon.correct(words)
         flips[words[:, 0] != SYNC_BYTE] = -1
         words[flips < 0, 0] = SYNC_BYTE

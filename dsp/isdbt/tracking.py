@@ -14,8 +14,13 @@ _LEAST_COHERENCE = 0.25
 
 
 @kernel
-def _cut(samples: Array, starts: Array, spin: Array) -> Array:
-    windows = np.empty((len(starts), len(spin)), np.complex64)
+def _cut(samples: Array, starts: Array, size: int, offset: float) -> Array:
+    """Windows of `size`, each rid of `offset` cycles a sample from its own start, and scaled for the FFT."""
+    windows, spin = np.empty((len(starts), size), np.complex64), np.empty(size, np.complex64)
+    phasor, step = complex(1 / size), np.exp(-2j * np.pi * offset)
+    for n in range(size):
+        spin[n] = phasor
+        phasor *= step
     for symbol in range(len(starts)):
         source = samples[starts[symbol] : starts[symbol] + len(spin)]
         for n in range(len(spin)):
@@ -27,20 +32,30 @@ def _cut(samples: Array, starts: Array, spin: Array) -> Array:
 def _pick(spectra: Array, count: int, first_turns: Array, steps: Array) -> Array:
     """The middle `count` bins, each symbol's under its own phase ramp."""
     carriers, size = np.empty((len(spectra), count), np.complex64), spectra.shape[1]
+    half, ramp = count // 2, np.empty(count, np.complex64)
     for symbol in range(len(spectra)):
-        turn = first_turns[symbol]
-        for k in range(count):
-            carriers[symbol, k] = spectra[symbol, (k - count // 2) & (size - 1)] * turn
-            turn *= steps[symbol]
+        # By doubling, so that no product waits for the one before.
+        ramp[0], step, filled = first_turns[symbol], steps[symbol], 1
+        while filled < count:
+            rest, jump = ramp[filled : 2 * filled], np.complex64(step)
+            for k in range(len(rest)):
+                rest[k] = ramp[k] * jump
+            step, filled = step * step, 2 * filled
+        for side in range(2):
+            source = spectra[symbol, :half] if side else spectra[symbol, size - half :]
+            target, turns = carriers[symbol, side * half :], ramp[side * half :]
+            for k in range(half):
+                target[k] = source[k] * turns[k]
     return carriers
 
 
+@kernel
 def pilot_rows(carriers: Array, pilots: Array) -> Array:
     """The channel on every third carrier, one row for each four symbols. The first symbol's number is 0 mod 4."""
     rows = np.empty((len(carriers) // 4, carriers.shape[1] // 3), np.complex64)
-    for pattern in range(4):
-        rows[:, pattern::4] = carriers[pattern::4, 3 * pattern :: 12]
-    rows /= pilots[::3]
+    for row in range(len(rows)):
+        for k in range(rows.shape[1]):
+            rows[row, k] = carriers[4 * row + (k & 3), 3 * k] * (np.float32(1) / pilots[3 * k])
     return rows
 
 
@@ -70,8 +85,7 @@ class Tracker:
         size = self.geometry.fft_size
         bodies = self.position + (self._period + self._slew) * np.arange(count)
         starts = np.maximum(np.rint(bodies - self.geometry.guard / 2).astype(np.int64), tape.start)
-        spin = (np.exp(-2j * np.pi * self._offset * np.arange(size)) / size).astype(np.complex64)
-        spectra = fft.fft(_cut(tape.data, starts - tape.start, spin), overwrite_x=True)
+        spectra = fft.fft(_cut(tape.data, starts - tape.start, size, self._offset), overwrite_x=True)
         slopes = 2 * np.pi * (bodies - starts) / size
         phases = slopes * self.geometry.offsets[0] - 2 * np.pi * (self._phase + self._offset * (starts - self.position))
         return _pick(spectra, self.geometry.carriers, np.exp(1j * phases), np.exp(1j * slopes))
@@ -95,7 +109,7 @@ class Tracker:
         if coherence < _LEAST_COHERENCE or guard_coherence < 0.3 * coherence:
             return False
         common, weights = float(np.angle(turns.sum())), np.abs(turns)
-        places = self.geometry.offsets[::3] - np.average(self.geometry.offsets[::3], weights=weights)
+        places = self.geometry.offsets[::3] - self.geometry.offsets[::3] @ weights / weights.sum()
         slope = float((turns * np.exp(-1j * common)).imag @ places / (weights @ places**2))
         self._updates += 1
         self._offset += max(0.5, 1 / self._updates) * common / (2 * np.pi * 4 * self._period)
@@ -104,4 +118,4 @@ class Tracker:
 
     def steer(self, delay: float) -> None:
         """Move slowly towards the middle of the channel's echoes, which lies `delay` samples late."""
-        self._slew = float(np.clip(0.05 * delay / self.count, -_SLEW * self._period, _SLEW * self._period))
+        self._slew = max(-_SLEW * self._period, min(0.05 * delay / self.count, _SLEW * self._period))

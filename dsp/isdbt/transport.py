@@ -14,6 +14,7 @@ PAT_PID, SDT_PID, ONE_SEG_PMT_PIDS = 0x0000, 0x0011, range(0x1FC8, 0x1FD0)
 PAT_TABLE, PMT_TABLE, SDT_TABLE = 0x00, 0x02, 0x42
 SERVICE_DESCRIPTOR = 0x48
 _MOST_SERVICES = 64
+_HAS_TABLES = np.isin(np.arange(1 << 16), (PAT_PID, SDT_PID, *ONE_SEG_PMT_PIDS))
 
 
 def section_packet(pid: int, counter: int, table: int, extension: int, body: bytes, version: int = 0) -> bytes:
@@ -80,7 +81,7 @@ class Programs:
     def process(self, packets: Array) -> bytes:
         pids = (packets[:, 1].astype(np.int64) & 0x9F) << 8 | packets[:, 2]  # the error flag spoils the match
         pieces, done = [], 0
-        for place in np.flatnonzero(np.isin(pids, (PAT_PID, SDT_PID, *ONE_SEG_PMT_PIDS))).tolist():
+        for place in _HAS_TABLES[pids].nonzero()[0].tolist():
             pid = int(pids[place])
             self._has_pat |= pid == PAT_PID
             for section in self._sections(pid, packets[place].tobytes()):
