@@ -31,7 +31,13 @@ CLEAN = Impairments()
 def gaussian(random: np.random.Generator, count: int, is_complex: bool) -> Array:
     """Noise of unit power."""
     if is_complex:
-        return (random.standard_normal(2 * count, np.float32) * np.float32(0.5**0.5)).view(np.complex64)
+        # Box and Muller's way, which numpy vectorises. With 32 bits the tail is true down to a chance of 1e-10.
+        uniform = (random.bit_generator.random_raw(count).view(np.uint32).astype(np.float32) + 0.5) * 2.0**-32
+        sizes, angles = np.sqrt(-np.log(uniform[::2].copy())), uniform[1::2] * (2 * np.pi)
+        noise = np.empty(count, np.complex64)
+        np.multiply(sizes, np.cos(angles), out=noise.real)
+        np.multiply(sizes, np.sin(angles), out=noise.imag)
+        return noise
     return random.standard_normal(count, np.float32)
 
 

@@ -1,5 +1,6 @@
 """Carries a block of symbols over a waveform and a channel. Each returns what arrives, and the channel's gain on each symbol."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from gridsniff.dsp.lab.chain import IMPULSE_CHANCE, IMPULSE_POWER, PATHS, Chain,
 from gridsniff.dsp.stream import Array
 
 SAMPLES_PER_SYMBOL = 4
+_CIRCLE = 256  # symbols filtered as one circular block; many short FFTs vectorise where one long one does not
 
 
 @cache
@@ -19,7 +21,7 @@ def _root_raised_cosine(symbols: int, rolloff: float) -> Array:
     shape: Array = np.sqrt(
         SAMPLES_PER_SYMBOL * (1 - np.sin(np.pi * np.clip(beyond / max(rolloff, 1e-9), -0.5, 0.5))) / 2
     )
-    return shape.reshape(SAMPLES_PER_SYMBOL, symbols).astype(np.float32)
+    return shape.reshape(SAMPLES_PER_SYMBOL, symbols).astype(np.complex64)
 
 
 def _impulses(count: int, noise: float, random: np.random.Generator) -> Array:
@@ -42,15 +44,14 @@ def _equalised(spectra: Array, response: Array, chain: Chain, noise: float) -> A
 def _single_carrier(
     symbols: Array, chain: Chain, noise: float, random: np.random.Generator
 ) -> tuple[Array, Array | None]:
-    count, pulse = len(symbols), _root_raised_cosine(len(symbols), chain.rolloff)
-    spectrum, response = (
-        fft.fft(symbols),
-        fft.fft(PATHS, count).astype(np.complex64) if chain.channel == "multipath" else None,
-    )
-    samples = fft.ifft(((spectrum if response is None else spectrum * response) * pulse).ravel(), overwrite_x=True)
-    samples += np.float32(noise**0.5) * gaussian(random, len(samples), True)
-    spectrum = (fft.fft(samples, overwrite_x=True).reshape(pulse.shape) * pulse).mean(axis=0)
-    received = fft.ifft(spectrum if response is None else _equalised(spectrum, response, chain, noise))
+    count, length = len(symbols), math.gcd(len(symbols), _CIRCLE)
+    pulse, spectra = _root_raised_cosine(length, chain.rolloff), fft.fft(symbols.reshape(-1, length))
+    response = fft.fft(PATHS, length).astype(np.complex64) if chain.channel == "multipath" else None
+    images = (spectra if response is None else spectra * response)[:, None] * pulse
+    samples = fft.ifft(images.reshape(len(spectra), -1), overwrite_x=True)
+    samples += np.float32(noise**0.5) * gaussian(random, samples.size, True).reshape(samples.shape)
+    spectra = (fft.fft(samples, overwrite_x=True).reshape(images.shape) * (pulse / SAMPLES_PER_SYMBOL)).sum(axis=1)
+    received = fft.ifft(spectra if response is None else _equalised(spectra, response, chain, noise)).ravel()
     return received + _impulses(count, noise, random) if chain.channel == "impulses" else received, None
 
 
