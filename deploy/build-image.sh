@@ -70,4 +70,4 @@ sed 's/$/\r/' "$here/../config/relay.toml" | mcopy -o -i "$image@@$offset" - ::g
 umount --lazy "$root/dev"
 umount --recursive "$root"
 mv "$image" "$output"
-echo "$output is ready. It has no login: set one in Raspberry Pi Imager. Flash it, then edit gridsniff.toml on the card." >&2
+echo "$output is ready. Flash it, then edit gridsniff.toml on the card. It has no login; docs/install.md says how to add one." >&2

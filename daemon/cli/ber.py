@@ -101,7 +101,7 @@ def _several(
     metavar="M",
     help="bpsk, qpsk, 8psk to 64psk, 4qam to 64qam, 2pam to 8pam; or a PRIME scheme, like dbpsk_cc.",
 )
-@click.option("--ebn0", required=True, metavar="DB|FROM:TO:STEP")
+@click.option("--ebn0", required=True, metavar="DB|FROM:TO:STEP", help="One point or a range, in dB.")
 @click.option(
     "--rolloff",
     type=number_type("share", float, 0, 1),
@@ -122,12 +122,16 @@ def _several(
     show_default=True,
     help="Stop a point at this many errors, or lost frames.",
 )
-@click.option("--max-bits", type=number_type("n", float, 1, 1e13), default=2e8, show_default=True)
-@click.option("--max-frames", type=click.IntRange(1), default=1000, show_default=True)
-@click.option("--seed", type=click.IntRange(0), default=0)
+@click.option(
+    "--max-bits", type=number_type("n", float, 1, 1e13), default=2e8, help="Or at this many bits. [default: 2e8]"
+)
+@click.option(
+    "--max-frames", type=click.IntRange(1), default=1000, show_default=True, help="PRIME: or at this many frames."
+)
+@click.option("--seed", type=click.IntRange(0), default=0, help="The same seed gives the same counts.")
 @json_option
 @click.option("--csv", "csv_path", type=PATH, help="Also write the rows here.")
-@click.option("--plot", type=PATH, metavar="PNG")
+@click.option("--plot", type=PATH, metavar="PNG", help="Also draw every curve here.")
 def command(
     names: tuple[str, ...],
     ebn0: str,

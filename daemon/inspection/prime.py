@@ -35,7 +35,7 @@ def _chirp(tapped: Fields) -> Stage:
         "The signal's phase is compared with the known chirp at every delay. One sharp peak near 1 is a clean line; "
         "smaller peaks just after it are echoes, and a wide low hump suggests a wrong sample rate.",
         {"lag_ms": lags_ms, "score": scores, "baseband": tapped["baseband"]},
-        [Panel("Chirp correlation", "Delay from the preamble's start (ms)", "Score (1 = perfect match)", series)],
+        [Panel("Chirp correlation", "Delay from the preamble's start (ms)", "Score (about 1 for a match)", series)],
     )
 
 

@@ -143,7 +143,7 @@ def burst_stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
             Panel(
                 "Correlation",
                 "From the burst's start (ms)",
-                "Score (1 = perfect match)",
+                "Score (about 1 for a match)",
                 [Series(lags_ms, tapped["correlation"])],
             )
         ],

@@ -51,7 +51,7 @@ def _bits_html(name: str, bits: Bits) -> str:
     groups = " ".join("".join(digits[start : start + 8]) for start in range(0, len(digits), 8))
     note = "" if bits.marked is None else f", {int(marked.sum())} corrected"
     more = " ... (all in bits.txt)" if len(bits.values) > _SHOWN_BITS else ""
-    return f"<h3>{name.replace('_', ' ').capitalize()}: {len(bits.values)} bits{note}</h3><pre>{groups}{more}</pre>"
+    return f"<h3>{name.replace('_', ' ').capitalize().replace('Tmcc', 'TMCC')}: {len(bits.values)} bits{note}</h3><pre>{groups}{more}</pre>"
 
 
 def _bits_text(name: str, bits: Bits) -> str:
@@ -96,7 +96,8 @@ def _index_html(inspection: Inspection) -> str:
         for entry in listed
     )
     return (
-        f"<p>{len(inspection.index)} were found; index.jsonl lists them. To see another, run inspect again with <code>--frame N</code>.</p>"
+        f"<p>{len(inspection.index)} frames were found; this list scrolls, and index.jsonl has them all. "
+        "To see another, run inspect again with <code>--frame N</code>.</p>"
         f'<div class="index"><table><tr><th>Frame<th>Offset (s)<th>Result<th>Content{rows}</table></div>'
     )
 

@@ -44,7 +44,7 @@ def constellation(title: str, points: Array) -> Panel:
 
 def spectrum_panel(title: str, samples: Array, rate_hz: float, center_hz: float, unit: str) -> Panel:
     frequencies, density = signal.welch(
-        samples, rate_hz, nperseg=min(2048, len(samples)), return_onesided=samples.dtype.kind != "c"
+        samples, rate_hz, nperseg=min(2048, len(samples)), detrend=False, return_onesided=samples.dtype.kind != "c"
     )
     order = np.argsort(frequencies)
     return Panel(
@@ -63,6 +63,7 @@ def spectrum_stage(samples: Array, rate_hz: float, center_hz: float, unit: str, 
         "hann",
         size,
         max(0, size - 1 - len(samples) // 1500, 0) * 3 // 4,
+        detrend=False,
         return_onesided=samples.dtype.kind != "c",
     )
     order, whole = np.argsort(frequencies), spectrum_panel("Spectrum", samples, rate_hz, center_hz, unit)

@@ -48,7 +48,7 @@ def _draw_series(axes: Any, series: Series, place: int) -> None:
 def _draw(axes: Any, panel: Panel) -> None:
     axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
     if panel.picture is not None and panel.extent:
-        shown = axes.imshow(panel.picture, origin="lower", aspect="auto", extent=panel.extent)
+        shown = axes.imshow(panel.picture, origin="lower", aspect="auto", extent=panel.extent, interpolation="nearest")
         axes.figure.colorbar(shown, label=panel.scale_label)
     elif panel.picture is not None:
         axes.imshow(panel.picture, cmap="gray", vmin=0, vmax=255, interpolation="nearest")
@@ -62,6 +62,8 @@ def _draw(axes: Any, panel: Panel) -> None:
         axes.axvspan(
             start, end, color=colours.setdefault(name, f"C{len(colours) + 1}"), alpha=0.2, label=label, linewidth=0
         )
+    if panel.series and panel.series[0].x.dtype.kind == "i":
+        axes.locator_params(axis="x", integer=True)
     if panel.logarithmic:
         axes.set_yscale("log")
     if panel.y_limits:
