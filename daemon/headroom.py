@@ -116,7 +116,10 @@ def decode_seconds(signal: str, blocks: list[SampleBlock]) -> float:
     return time.process_time() - start_s
 
 
-def measure(load: Load, repeats: int = 3) -> float:
+def speeds(load: Load, for_s: float) -> list[float]:
+    """Of three runs, and of as many more as fit in `for_s`."""
     SIGNALS[load.signal].compile()
-    blocks = list(blocks_until(load.samples(), load.seconds, load.rate_hz))
-    return load.seconds / min(decode_seconds(load.signal, blocks) for _ in range(repeats))
+    blocks, times_s = list(blocks_until(load.samples(), load.seconds, load.rate_hz)), list[float]()
+    while len(times_s) < 3 or sum(times_s) < for_s:
+        times_s.append(decode_seconds(load.signal, blocks))
+    return [load.seconds / time_s for time_s in times_s]

@@ -32,7 +32,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_commands_have_the_options_that_the_examples_give():
-    calls = re.findall(r"(?<![-\w])gridsniff (\w+)([^|&#\n]*)", "".join(examples("sh")))
+    calls = re.findall(r"(?<![-\w])gridsniff ([a-z]+)([^|&#\n]*)", "".join(examples("sh")))
     assert len(calls) > 20
     for name, words in calls:
         options = import_module(f"gridsniff.daemon.cli.{name}").command.params

@@ -6,7 +6,7 @@ import sys
 import click
 
 from gridsniff.daemon.cli.common import json_option
-from gridsniff.daemon.headroom import LOADS, measure
+from gridsniff.daemon.headroom import LOADS, speeds
 from gridsniff.daemon.signals import SIGNALS
 
 _COMFORTABLE = 2.0
@@ -19,7 +19,7 @@ def command(signals: tuple[str, ...], as_json: bool) -> None:
     """Measure how much faster than real time each decoder runs here, on one core. Under 1, it cannot keep up."""
     slowest = float("inf")
     for load in (load for load in LOADS if load.signal in (signals or SIGNALS)):
-        slowest = min(slowest, speed := measure(load))
+        slowest = min(slowest, speed := max(speeds(load, 1.0)))
         verdict = "ample" if speed >= _COMFORTABLE else "tight" if speed >= 1 else "TOO SLOW"
         row = {
             "signal": load.signal,

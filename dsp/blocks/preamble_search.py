@@ -63,7 +63,8 @@ def refine(
 
     def stripped(at: float) -> Array:
         symbols = matched(mixed, samples_per_symbol, rolloff, at, samples_per_symbol, len(known))
-        result: Array = np.pad(symbols, (0, len(known) - len(symbols))) * known.conj()
+        result = np.zeros(len(known), np.complex64)
+        result[: len(symbols)] = symbols * known[: len(symbols)].conj()
         return result
 
     spectra = np.abs(fft.fft([stripped(position + shift) for shift in shifts], _FINE_GRID))

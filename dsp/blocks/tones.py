@@ -84,14 +84,15 @@ class ToneRemover:
         self._held: Array = np.zeros(HOP, np.complex64)
         self._held_tones: Array = np.zeros(HOP, np.complex64)
         self._busy = 2  # a short stretch is searched whole
+        self._calls = 0
 
     def process(self, samples: Array) -> Array:
         joined = np.concatenate((self._held, samples))
         hops = joined.reshape(-1, HOP)
         self._held = hops[-1].copy()
-        # On a line with no tone, one look for each call is enough to notice when one comes.
-        looks = [] if len(hops) < 2 else [_spectrum(hops[-2:])]
-        self._busy = max(0, self._busy - 1)
+        self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
+        # On a line with no tone, one look in every other call is enough to notice when one comes.
+        looks = [_spectrum(hops[-2:])] if len(hops) > 1 and (self._busy or self._calls % 2) else []
         if self._busy or any(_mark_tones(look, np.zeros(_SIZE, np.bool_)) for look in looks):
             looks = [*(_spectrum(hops[n : n + 2]) for n in range(len(hops) - 2)), *looks]
         else:

@@ -105,8 +105,15 @@ def _decode_block(levels: Array) -> Array:
     return _trace_back(_forward(metrics, levels), 0)
 
 
+@kernel
+def _decode_floats(soft: Array) -> Array:
+    return _decode_block(quantize(soft))
+
+
 def decode(soft: Array) -> Array:
     """Decode a block that starts and ends in state zero."""
+    if soft.dtype.kind == "f":
+        return _decode_floats(np.ascontiguousarray(soft, np.float32))
     return _decode_block(_as_levels(soft))
 
 

@@ -59,10 +59,10 @@ def modulate(packets: Iterable[Array], samples_per_symbol: int = 8, carrier: flo
 def coarse_carrier(samples: Array) -> float:
     """Squaring leaves a line at twice the carrier. Of the two carriers that would give it, take the one with power."""
     doubled = int(np.abs(fft.fft(samples * samples)).argmax()) / len(samples)
-    power, frequencies = np.abs(fft.fft(samples)) ** 2, fft.fftfreq(len(samples))
+    power, around = np.abs(fft.fft(samples)) ** 2, np.arange(-(len(samples) // 32), len(samples) // 32 + 1)
     return max(
         (doubled / 2, doubled / 2 - 0.5),
-        key=lambda at: float(power[np.abs((frequencies - at + 0.5) % 1 - 0.5) < 1 / 32].sum()),
+        key=lambda at: float(power.take(round(at * len(samples)) + around, mode="wrap").sum()),
     )
 
 

@@ -9,6 +9,9 @@ from pathlib import Path
 
 import psutil
 
+# The SNR at which a simulated receiver that knows the channel loses a tenth of 100-byte frames, for each scheme.
+KNOWN_CHANNEL_DB = [8.3, 11.2, 16.4, 1.7, 3.8, 6.9]
+
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -6,13 +6,12 @@ import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.lab.frame_loss import measure
-from tests.benchmarks import conclude, heading, row
+from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, heading, row
 from tests.support import lines
 
 FRAMES = 600
-KNOWN_CHANNEL_DB = [8.3, 11.2, 16.4, 1.7, 3.8, 6.9]
 WHITE = Impairments(clock_ppm=60)
-tally = {"frames": 0, "wrong but ok": 0, "false": 0}
+tally = {"frames": 0, "wrong but ok": 0}
 
 
 def direct(line, **options):
@@ -28,7 +27,6 @@ def loss(trial, scheme, snr):
     result = trial(scheme, snr)
     tally["frames"] += result.sent
     tally["wrong but ok"] += result.wrong_but_ok
-    tally["false"] += sum(not frame["mpdu"].startswith("00408a0500000") for frame in result.frames)
     return result.loss
 
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.connections import Connections
@@ -14,8 +14,7 @@ from gridsniff.dsp.stream import Fields, Record
 _MAX_HELD = 1024
 
 
-@dataclass(frozen=True)
-class HeardPdu:
+class HeardPdu(NamedTuple):
     pdu: bytes
     offset_s: float
     listened_s: float  # like offset_s, less the time that the source was down

@@ -6,15 +6,17 @@ promotion needed:  13 bytes | CRC 1
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from gridsniff.dsp.prime.mac import control, layouts
 from gridsniff.dsp.prime.mac.integrity import is_generic
 from gridsniff.dsp.prime.mac.layouts import V13, V14
 from gridsniff.dsp.stream import Fields
 
+_FLAGS = {V13: ("prio", "nad", "spad"), V14: ("prio", "nad", "rm", "tref", "psh")}
 
-@dataclass(frozen=True)
-class Packet:
+
+class Packet(NamedTuple):
     fields: Fields  # as published
     payload: bytes
     start: int  # of the payload in the PDU
@@ -50,7 +52,8 @@ def _packet(pdu: bytes, header: Fields, start: int, version: str, downlink: bool
     payload = pdu[start : start + header["len"]]
     name = layouts.CONTROL_NAMES.get(header["lcid"], f"CTYPE_{header['lcid']}") if header["c"] else "DATA"
     fields = {"type": name, "sid": header["sid"], "lnid": header["lnid"], "length": header["len"]}
-    fields.update((flag, header[flag]) for flag in ("prio", "nad", "spad", "rm", "tref", "psh") if flag in header)
+    for flag in _FLAGS[version]:
+        fields[flag] = header[flag]
     if not header["c"]:
         fields["lcid"] = header["lcid"]
     if header.get("tref") or header.get("psh"):

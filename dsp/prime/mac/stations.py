@@ -1,6 +1,7 @@
 """What is remembered of one base node, switch or terminal."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.timestamps import iso_time
@@ -11,8 +12,7 @@ _SEQUENCE = 32
 _SAME_REPLY_S = 3.0  # a keep-alive relayed over several hops is one keep-alive
 
 
-@dataclass(frozen=True)
-class Moment:
+class Moment(NamedTuple):
     clock_s: float  # never steps
     time_s: float | None
 

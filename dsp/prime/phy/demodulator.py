@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from gridsniff.dsp.prime.phy.layout import (
     OFFSETS,
     SYMBOL,
 )
-from gridsniff.dsp.prime.phy.symbols import blanked_carriers, cut_windows
+from gridsniff.dsp.prime.phy.symbols import blanked_carriers, cut_carriers, cut_windows
 from gridsniff.dsp.prime.tuning import center_bin
 from gridsniff.dsp.stream import Array, Fields
 
@@ -38,8 +39,7 @@ class Method:
     slope_only: bool = False
 
 
-@dataclass(frozen=True)
-class HeaderFit:
+class HeaderFit(NamedTuple):
     """A header that passed its check, and what its symbols say of the line."""
 
     header: phy_header.Header
@@ -47,8 +47,7 @@ class HeaderFit:
     bit_errors: int
 
 
-@dataclass(frozen=True)
-class Frame:
+class Frame(NamedTuple):
     header: phy_header.Header
     pdu: bytes
     quality: quality.Quality
@@ -63,7 +62,8 @@ class Demodulator:
         self._restart = transmitter.symbol_turns(HEADER_SYMBOLS + MAX_SYMBOLS, channel_number).conj().reshape(-1, 1)
         self._chirp = channel.spectra(transmitter.chirp(conventions))
         self._anchors = np.zeros((HEADER_SYMBOLS, CARRIERS), np.complex64)
-        self._anchors[:, section.HEADER_PILOTS] = section.EIGHTHS[section.pilot_phases(conventions)[0]]
+        self._pilots = section.pilot_phases(conventions)[0]
+        self._anchors[:, section.HEADER_PILOTS] = section.EIGHTHS[self._pilots]
         self._method = method
         self._budget = self._most_budget = method.effort * 450.0
 
@@ -78,8 +78,7 @@ class Demodulator:
 
     def read_header(self, chirp: Array | None, samples: Array, shape: Array, stages: Fields | None) -> HeaderFit | str:
         """The header, or why there is none. Given the chirp's samples, it tries the coherent detector too."""
-        windows = cut_windows(samples, self._restart, 0.0)
-        carriers = blanked_carriers(windows)
+        carriers = cut_carriers(samples, self._restart, 0.0)
         steps, air = differential.header_steps(carriers, shape)
         llrs = self._header.from_air(air)
         bits = self._header.decide(llrs)
@@ -88,7 +87,7 @@ class Demodulator:
         result = self._fit_header(bits, llrs, carriers, samples)
         if isinstance(result, HeaderFit) or result == "type_bc" or chirp is None or not self._afford(HEADER_SYMBOLS):
             return result
-        detector = self._header_detector(chirp, windows, carriers, shape)
+        detector = self._header_detector(chirp, cut_windows(samples, self._restart, 0.0), carriers, shape)
         for bits, _ in islice(detector.passes(self._header, self._anchors), _HEADER_PASSES):
             better = self._fit_header(bits, llrs, carriers, samples)
             if isinstance(better, HeaderFit) or better == "type_bc":
@@ -127,21 +126,17 @@ class Demodulator:
         header = phy_header.unpack(bits, self._conventions)
         if isinstance(header, str):
             return header
-        coded = self._header.encode(bits)
-        points = section.EIGHTHS.take(section.header_phases(self._header.steps(coded), self._conventions))
+        points, bit_errors = self._header.header_points(bits, llrs, self._pilots)
         line = quality.fit_header(carriers, points)
         if line.snr * line.turn**2 > _LEAKAGE:  # the frequency error's own leakage would show as noise
-            line = quality.fit_header(blanked_carriers(cut_windows(samples, self._restart, line.turn)), points)
-        return (
-            HeaderFit(header, line, section.wrong_bits(llrs, coded)) if line.snr >= _LEAST_HEADER_SNR else "header_crc"
-        )
+            line = quality.fit_header(cut_carriers(samples, self._restart, line.turn), points)
+        return HeaderFit(header, line, bit_errors) if line.snr >= _LEAST_HEADER_SNR else "header_crc"
 
     def read_payload(self, fit: HeaderFit, samples: Array, shape: Array, check: Check, stages: Fields | None) -> Frame:
         """`samples` start at the header's first window, like those of `read_header`."""
         header, line = fit.header, fit.line
         wrong, counted = fit.bit_errors, len(self._header.places)
-        windows = cut_windows(samples, self._restart, line.turn)
-        carriers = blanked_carriers(windows)
+        carriers = cut_carriers(samples, self._restart, line.turn)
         if not header.symbols:
             return Frame(
                 header, header.pdu_start, quality.measure(line, carriers[HEADER_SYMBOLS:], [], wrong / counted), 0
@@ -149,8 +144,9 @@ class Demodulator:
         payload, phases_of = section.payload_section(header, self._conventions), line.gain
         if self._method.slope_only:
             phases_of = np.exp(1j * channel.phase_slope(line.gain) * OFFSETS).astype(np.complex64)
-        steps, sizes = differential.equalised_steps(carriers[HEADER_SYMBOLS:], line.gain, phases_of)
-        air = differential.soft_bits(steps, 1 / (shape[1:] + shape[:-1]), payload.bits)
+        steps, sizes, air = differential.payload_steps(
+            carriers[HEADER_SYMBOLS:], line.gain, phases_of, shape, payload.bits
+        )
         llrs = payload.from_air(np.sign(air) if self._method.hard_decisions else air)
 
         def to_pdu(bits: Array) -> bytes:
@@ -166,6 +162,7 @@ class Demodulator:
         if verdict is False or (
             verdict is None and errors.max() > 10 ** (-(header.scheme.textbook_snr_db + _SAFE_MARGIN_DB) / 10)
         ):
+            windows = cut_windows(samples, self._restart, line.turn)
             drift = channel.Drift(len(windows), self._center_bin, self._has_oscillator)
             drift.phase[:HEADER_SYMBOLS] = 0, line.turn
             detector = CoherentDetector(

@@ -36,7 +36,7 @@ def header_steps(carriers: Array, shape: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def equalised_steps(carriers: Array, gain: Array, phases_of: Array) -> tuple[Array, Array]:
+def _equalised_steps(carriers: Array, gain: Array, phases_of: Array) -> tuple[Array, Array]:
     """The steps with the phases of `phases_of` taken out, and the size that `gain` leads each to have."""
     sizes, turns, mean = np.empty(STEPS, np.float32), np.empty(STEPS, np.complex64), 1e-300
     for k in range(STEPS):
@@ -96,6 +96,18 @@ def soft_bits(steps: Array, weights: Array, bits: int) -> Array:
             steps[symbol, k] *= turn
         slope += _TRACKING_GAIN * _demap(steps[symbol], weights, bits, llrs[symbol])
     return llrs
+
+
+@kernel
+def payload_steps(
+    carriers: Array, gain: Array, phases_of: Array, shape: Array, bits: int
+) -> tuple[Array, Array, Array]:
+    """The equalised steps, their expected sizes, and their soft bits weighted by the noise's `shape`."""
+    steps, sizes = _equalised_steps(carriers, gain, phases_of)
+    weights = np.empty(STEPS, np.float32)
+    for k in range(STEPS):
+        weights[k] = 1 / (shape[k] + shape[k + 1])
+    return steps, sizes, soft_bits(steps, weights, bits)
 
 
 @kernel

@@ -1,6 +1,6 @@
 """Finds chirps. Only each sample's phase is correlated, so neither the level nor an impulse sways the score."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -21,8 +21,7 @@ _APART = CHIRP // 2  # weaker peaks this close are echoes
 _LOOK_AROUND = CHIRP + 2
 
 
-@dataclass(frozen=True)
-class Preamble:
+class Preamble(NamedTuple):
     position: int  # of the strongest path
     centroid: float  # of all paths
     score: float
@@ -80,7 +79,9 @@ class PreambleFinder:
             return []
         item = self._phases.data.itemsize
         blocks = np.ndarray((hops, _SIZE), np.complex64, self._phases.data, strides=(_HOP * item, item))
-        correlation = fft.ifft(fft.fft(blocks) * self._matched, overwrite_x=True)
+        spectra = fft.fft(blocks)
+        spectra *= self._matched
+        correlation = fft.ifft(spectra, overwrite_x=True)
         self._phases.take(hops * _HOP)
         self._power.drop_before(self.searched_to - _LOOK_AROUND)
         self._power.append(_powers(correlation))

@@ -1,6 +1,6 @@
 """Measures a frame: the channel from its header, and the SNR, MER, level and error rate that its record carries."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from gridsniff.dsp.stream import Array
 _HEADER_CARRIERS = HEADER_SYMBOLS * CARRIERS
 
 
-@dataclass(frozen=True)
-class Quality:
+class Quality(NamedTuple):
     """Plain ratios, not decibels."""
 
     snr: float
@@ -25,8 +24,7 @@ class Quality:
     pre_fec_ber: float
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     points: Array
     gain: Array  # at the first symbol
     noise: float
@@ -50,8 +48,9 @@ def _header_gains(carriers: Array, points: Array) -> tuple[Array, float, bool]:
 
 
 @kernel
-def _fit_gain(raw: Array) -> tuple[Array, float, Array, float]:
-    """The gain, the noise, each symbol's squared error, and the SNR."""
+def _fit_gain(carriers: Array, points: Array) -> tuple[bool, Array, float, float, Array, float]:
+    """Whether the second symbol was inverted, and then the fields of a Fit."""
+    raw, turn, inverted = _header_gains(carriers, points)
     mean, variance = np.empty(CARRIERS, np.complex64), 0.0
     for k in range(CARRIERS):
         mean[k], half = (raw[0, k] + raw[1, k]) / 2, (raw[0, k] - raw[1, k]) / 2
@@ -65,12 +64,11 @@ def _fit_gain(raw: Array) -> tuple[Array, float, Array, float]:
             miss = raw[symbol, k] - gain[k]
             noise += (miss.real**2 + miss.imag**2) / (_HEADER_CARRIERS - terms - 1)
             errors[symbol] += (miss.real**2 + miss.imag**2) / (strength * CARRIERS)
-    return gain, noise, errors, signal / noise - terms / _HEADER_CARRIERS
+    return inverted, gain, noise, turn, errors, signal / noise - terms / _HEADER_CARRIERS
 
 
 def _fit(carriers: Array, points: Array) -> Fit:
-    raw, turn, inverted = _header_gains(carriers, points)
-    gain, noise, errors, snr = _fit_gain(raw)
+    inverted, gain, noise, turn, errors, snr = _fit_gain(carriers, points)
     return Fit(points * np.array([[1], [-1]], np.float32) if inverted else points, gain, noise, turn, errors, snr)
 
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,7 @@ _MARGIN = 4 * CHIRP
 _TYPE_B_PREAMBLE = 4 * CHIRP
 
 
-@dataclass(frozen=True)
-class Heard:
+class Heard(NamedTuple):
     """What followed one preamble: a frame, or the reason why there is none."""
 
     position: float

@@ -68,11 +68,32 @@ def _phases(steps: Array, pilots: Array, spacing: int) -> Array:
     """Each carrier's phase in eighths of a turn, counted on from the pilot before it."""
     phases = np.empty((len(steps), CARRIERS), np.uint8)
     for symbol in range(len(steps)):
-        for k in range(CARRIERS):
-            phases[symbol, k] = (
-                (phases[symbol, k - 1] + steps[symbol, k - 1]) & 7 if k % spacing else pilots[symbol, k // spacing]
-            )
+        for pilot, first in enumerate(range(0, CARRIERS, spacing)):
+            phases[symbol, first] = phase = np.int64(pilots[symbol, pilot])
+            for k in range(first + 1, min(first + spacing, CARRIERS)):
+                phases[symbol, k] = phase = (phase + steps[symbol, k - 1]) & 7
     return phases
+
+
+@kernel
+def _encode(bits: Array, count: int, has_code: bool) -> Array:
+    coded = np.zeros(count, np.uint8)
+    if has_code:
+        convolutional.encode_into(bits, 0, coded)
+    else:
+        for n in range(len(bits)):
+            coded[n] = bits[n]
+    return coded
+
+
+@kernel
+def _header_points(bits: Array, llrs: Array, places: Array, scrambler: Array, pilots: Array) -> tuple[Array, int]:
+    coded, points = _encode(bits, len(places), True), np.empty((HEADER_SYMBOLS, CARRIERS), np.complex64)
+    phases = _phases(_steps(coded, places, scrambler, HEADER_SYMBOLS, 1), pilots, HEADER_PILOT_SPACING)
+    for symbol in range(HEADER_SYMBOLS):
+        for k in range(CARRIERS):
+            points[symbol, k] = EIGHTHS[phases[symbol, k]]
+    return points, wrong_bits(llrs, coded)
 
 
 @dataclass(frozen=True)
@@ -90,16 +111,15 @@ class Section:
 
     def encode(self, bits: Array) -> Array:
         """Pad, and apply the code if there is one."""
-        coded = np.zeros(len(self.places), np.uint8)
-        if self.coded:
-            convolutional.encode_into(bits, 0, coded)
-        else:
-            coded[: len(bits)] = bits
-        return coded
+        return _encode(bits, len(self.places), self.coded)
 
     def steps(self, coded: Array) -> Array:
         """The phase steps that carry these coded bits, in eighths of a turn."""
         return _steps(coded, self.places, self.scrambler, self.symbols, self.bits)
+
+    def header_points(self, bits: Array, llrs: Array, pilots: Array) -> tuple[Array, int]:
+        """The points that a header of these bits was sent as, and how many of `llrs` disagree."""
+        return _header_points(bits, llrs, self.places, self.scrambler, pilots)
 
     def to_air(self, values: Array) -> Array:
         air = np.zeros(self.symbols * STEPS * self.bits, values.dtype)

@@ -4,12 +4,14 @@ import numpy as np
 
 from gridsniff.dsp.blocks.impulses import impulse_weights
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, SYMBOL
+from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, OFFSETS, SYMBOL
 from gridsniff.dsp.stream import Array
 
 _IMPULSE = 9.0  # times the usual power; OFDM's own peaks stay below it
-_BIT_REVERSED = np.array([int(f"{n:07b}"[::-1], 2) for n in range(FFT_SIZE)], np.uint8)
-_TWIDDLES = np.exp(-2j * np.pi * np.arange(FFT_SIZE // 2) / FFT_SIZE).astype(np.complex64)
+_HALF, _STAGES = FFT_SIZE // 2, 7
+_PLACES = np.array([int(f"{n:07b}"[::-1], 2) for n in OFFSETS % FFT_SIZE], np.uint8)  # the output is bit-reversed
+_ANGLES = -2 * np.pi / FFT_SIZE * np.array([np.arange(_HALF) >> stage << stage for stage in range(_STAGES)])
+_TWIDDLES = np.stack((np.cos(_ANGLES), np.sin(_ANGLES)), axis=1).astype(np.float32)
 
 
 @kernel
@@ -28,29 +30,35 @@ def cut_windows(samples: Array, restart: Array, turn: float) -> Array:
 
 
 @kernel
-def _transform(values: Array) -> None:
-    """Radix 2, in place, from bit-reversed order."""
-    for stage in range(7):
-        half = 1 << stage
-        for place in range(half):
-            twiddle = _TWIDDLES[place << (6 - stage)]
-            for top in range(place, FFT_SIZE, 2 * half):
-                upper, lower = np.uint64(top), np.uint64(top + half)  # unsigned spares the check for a negative index
-                turned = values[lower] * twiddle
-                values[lower] = values[upper] - turned
-                values[upper] += turned
+def _butterflies(source: Array, twiddles: Array, target: Array) -> None:
+    """One radix-2 stage in Pease's form, where every stage is the same long loop. Rows are real and imaginary parts."""
+    for k in range(_HALF):
+        real, imag = source[0, k] - source[0, k + _HALF], source[1, k] - source[1, k + _HALF]
+        sums = source[0, k] + source[0, k + _HALF], source[1, k] + source[1, k + _HALF]
+        turned = real * twiddles[0, k] - imag * twiddles[1, k], real * twiddles[1, k] + imag * twiddles[0, k]
+        target[0, 2 * k], target[0, 2 * k + 1] = sums[0], turned[0]
+        target[1, 2 * k], target[1, 2 * k + 1] = sums[1], turned[1]
 
 
 @kernel
 def blanked_carriers(windows: Array) -> Array:
     """Each window's 97 carriers, with impulses blanked. Their powers add up to the signal's."""
     weights = impulse_weights(windows.ravel(), _IMPULSE).reshape(windows.shape)
-    carriers, values = np.empty((len(windows), CARRIERS), np.complex64), np.empty(FFT_SIZE, np.complex64)
+    carriers = np.empty((len(windows), CARRIERS), np.complex64)
+    even, odd = np.empty((2, FFT_SIZE), np.float32), np.empty((2, FFT_SIZE), np.float32)
     for symbol in range(len(windows)):
         for n in range(FFT_SIZE):
             scale = weights[symbol, n] / np.float32(FFT_SIZE)
-            values[_BIT_REVERSED[n]] = complex(windows[symbol, n].real * scale, windows[symbol, n].imag * scale)
-        _transform(values)
+            even[0, n], even[1, n] = windows[symbol, n].real * scale, windows[symbol, n].imag * scale
+        for stage in range(0, _STAGES - 1, 2):
+            _butterflies(even, _TWIDDLES[stage], odd)
+            _butterflies(odd, _TWIDDLES[stage + 1], even)
+        _butterflies(even, _TWIDDLES[_STAGES - 1], odd)
         for k in range(CARRIERS):
-            carriers[symbol, k] = values[(k - CARRIERS // 2) & (FFT_SIZE - 1)]
+            carriers[symbol, k] = complex(odd[0, _PLACES[k]], odd[1, _PLACES[k]])
     return carriers
+
+
+@kernel
+def cut_carriers(samples: Array, restart: Array, turn: float) -> Array:
+    return blanked_carriers(cut_windows(samples, restart, turn))

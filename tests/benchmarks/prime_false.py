@@ -1,0 +1,41 @@
+"""Whether the coherent detector invents frames: the same lines with it and without it."""
+
+from gridsniff.dsp.blocks.impairments import Impairments
+from gridsniff.dsp.lab.frame_loss import blocks_until, decode_frames, measure
+from gridsniff.dsp.prime.line import line_samples
+from gridsniff.dsp.prime.phy.layout import SCHEMES
+from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, heading, row
+
+FRAMES = 2000
+HEADER = "00408a0500000"  # how each frame that is sent begins
+
+
+def near(margin_db, effort):
+    """The frames delivered, those with a header that was never sent, and the wrong ones marked ok."""
+    results = [
+        measure(scheme, Impairments(snr_db + margin_db, clock_ppm=60), FRAMES, seed=2, effort=effort)
+        for scheme, snr_db in zip(SCHEMES.values(), KNOWN_CHANNEL_DB, strict=True)
+    ]
+    false = sum(not frame["mpdu"].startswith(HEADER) for result in results for frame in result.frames)
+    return sum(result.delivered for result in results), false, sum(result.wrong_but_ok for result in results)
+
+
+def silent(effort):
+    line = Impairments(0, tones=((55e3, 0), (81.3e3, 10)), impulse_db=25)
+    frames = decode_frames(blocks_until(line_samples([], impairments=line), 3600, 250e3), effort=effort)
+    return 0, len(frames), sum(frame["integrity"] == "ok" for frame in frames)
+
+
+heading("Line", "Delivered", "False", "Wrong but `ok`")
+counts = []
+for name, trial in (
+    (f"{6 * FRAMES:,} frames at the known channel's + 0.7 dB", lambda effort: near(0.7, effort)),
+    (f"{6 * FRAMES:,} frames at the known channel's - 1 dB", lambda effort: near(-1, effort)),
+    ("An hour of noise, tones and impulses", silent),
+):
+    counts.append((trial(0), trial(4)))
+    row(name, *(f"{cheap} / {full}" for cheap, full in zip(*counts[-1], strict=True)))
+conclude(
+    no_more_false_frames=all(full[1] <= cheap[1] for cheap, full in counts),
+    no_wrong_frame_marked_ok=not any(cheap[2] or full[2] for cheap, full in counts),
+)
