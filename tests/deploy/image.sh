@@ -66,4 +66,7 @@ chmod a+r "$root/tmp/line.wav"
 in_image "$root" "${as_service[@]}" gridsniff decode /tmp/line.wav --json >"$work/decoded.jsonl"
 pdus() { grep -oE '"mpdu": ?"[0-9a-f]+' "$1" | cut -d'"' -f4; }
 check "arm64 decodes all 12 frames" test "$(pdus "$work/decoded.jsonl")" = "$(pdus "$work/truth.jsonl")"
+cp tests/benchmarks/simd.py "$root/tmp/"
+check "the kernels use NEON on a Pi 3's processor" \
+    in_image "$root" env NUMBA_CPU_NAME=cortex-a53 NUMBA_CPU_FEATURES=+neon /opt/gridsniff/current/bin/python /tmp/simd.py
 rm "$built"

@@ -1,0 +1,45 @@
+"""Counts the vector arithmetic in each hot kernel's machine code. The image test runs this file alone, for aarch64."""
+
+import os
+import platform
+import re
+import sys
+import tempfile
+from pkgutil import resolve_name
+
+KERNELS = {
+    "coding.viterbi": ("_forward", "quantize"),
+    "blocks.resampler": ("interpolate",),
+    "blocks.mixer": ("_mix",),
+    "blocks.impulses": ("impulse_weights",),
+    "blocks.tones": ("_band_floors",),
+    "prime.phy.preamble": ("_phase_only", "_powers"),
+    "prime.phy.symbols": ("cut_windows", "_butterflies"),
+    "prime.phy.channel": ("smooth_gain",),
+    "prime.phy.differential": ("_demap", "step_errors"),
+    "coding.bcjr": ("_forward", "_backward"),
+    "isdbt.tracking": ("_cut", "_pick"),
+    "isdbt.equaliser": ("_between",),
+    "isdbt.demapper": ("_demap_axis",),
+    "blocks.loops": ("_errors",),
+}
+ARITHMETIC = {
+    "x86_64": r"\bv?(?:(?:add|sub|mul|div|max|min|fn?m(?:add|sub)\d+)ps|p(?:add|sub|max|min|mul)\w+)\s",
+    "aarch64": r"\b(?:f?(?:add|sub|mul|mla|mls)|fdiv|[su]max|[su]min)\s+v\d+\.(?:4s|8h|16b)",
+}[platform.machine()]
+
+with tempfile.TemporaryDirectory() as cache:
+    os.environ["NUMBA_CACHE_DIR"] = cache  # a kernel from the cache has no listing
+    for signal in ("prime", "isdbt", "qpsk_image"):
+        resolve_name(f"gridsniff.dsp.warm_up:{signal}")()
+    counts = {
+        f"{module}.{name}": min(
+            len(re.findall(ARITHMETIC, listing))
+            for listing in resolve_name(f"gridsniff.dsp.{module}:{name}").inspect_asm().values()
+        )
+        for module, names in KERNELS.items()
+        for name in names
+    }
+for name, count in counts.items():
+    print(f"{count:4} vector instructions for {platform.machine()} in {name}")
+sys.exit(not all(counts.values()))
