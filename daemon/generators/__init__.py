@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 
-from gridsniff.daemon.generators import radio
+from gridsniff.daemon.generators import links
+from gridsniff.daemon.generators.isdbt import isdbt
 from gridsniff.daemon.generators.prime import prime
 from gridsniff.daemon.generators.recipe import Generated, Recipe
 
 GENERATORS: dict[str, Callable[[Recipe], Generated]] = {
     "prime": prime,
-    "isdbt": radio.isdbt,
-    "qpsk-image": radio.qpsk_image,
-    "bpsk": radio.bpsk_packets,
-    "am": radio.am_audio,
-    "tone": radio.tone,
-    "cosine": radio.cosine,
+    "isdbt": isdbt,
+    "qpsk-image": links.qpsk_image,
+    "bpsk": links.bpsk_packets,
+    "am": links.am_audio,
+    "tone": links.tone,
+    "cosine": links.cosine,
 }

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from gridsniff.daemon.inspection import diagnosis, prime, radio
+from gridsniff.daemon.inspection import am, burst, diagnosis, isdbt, prime
 from gridsniff.daemon.inspection.collector import Collector
 from gridsniff.daemon.inspection.stage import Stage, capture_stage, spectrum_stage
 from gridsniff.daemon.pipeline import Pipeline
@@ -18,16 +18,12 @@ from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.hw.captures.capture import Capture
 from gridsniff.hw.captures.reader import open_capture
 
-_BURST_HINT = "The signal is one hump, a little wider than its symbol rate; a line at the centre is the radio's own DC."
 _VIEWS: dict[str, tuple[Callable[[Fields, Fields | None], Iterator[Stage]], str]] = {
     "prime": (prime.stages, prime.SPECTRUM_HINT),
-    "isdbt": (
-        radio.one_seg_stages,
-        "One-seg is the middle 429 kHz of a flat block; its neighbours are the other segments.",
-    ),
-    "qpsk-image": (radio.burst_stages, _BURST_HINT),
-    "bpsk": (radio.burst_stages, _BURST_HINT),
-    "am": (radio.am_stages, "AM is a strong line with the sound mirrored on both sides of it."),
+    "isdbt": (isdbt.stages, isdbt.SPECTRUM_HINT),
+    "qpsk-image": (burst.stages, burst.SPECTRUM_HINT),
+    "bpsk": (burst.stages, burst.SPECTRUM_HINT),
+    "am": (am.stages, am.SPECTRUM_HINT),
 }
 _SHOWN_SAMPLES = 1 << 18
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridsniff.daemon.inspection.stage import Bits, Stage, constellation, in_db
+from gridsniff.daemon.inspection.stage import Bits, Stage, constellation, hex_dump, in_db
 from gridsniff.daemon.reports.plots import Panel, Series
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.phy import differential, section
@@ -149,14 +149,6 @@ def _bits(tapped: Fields) -> Stage:
         "Each step gives 1 to 3 bits. The deinterleaver spreads neighbours apart, the descrambler removes a known sequence, and "
         "the decoder uses the code's redundancy. Marked bits were corrected: a few are harmless, one in ten is the limit.",
         bits=bits,
-    )
-
-
-def hex_dump(data: bytes) -> str:
-    rows = (data[start : start + 16] for start in range(0, len(data), 16))
-    return "\n".join(
-        f"{16 * n:04x}  {row.hex(' '):<47}  {printable(row.decode('ascii', 'replace').replace(chr(0xFFFD), '.'))}"
-        for n, row in enumerate(rows)
     )
 
 

@@ -8,6 +8,7 @@ from scipy import signal
 
 from gridsniff.daemon.reports.plots import Panel, Series
 from gridsniff.dsp.stream import Array, Fields
+from gridsniff.dsp.text import printable
 
 _MOST_POINTS = 6000
 
@@ -33,6 +34,14 @@ class Stage:
 def in_db(power: Array) -> Array:
     result: Array = 10 * np.log10(power + 1e-12 * power.max() + 1e-30)
     return result
+
+
+def hex_dump(data: bytes) -> str:
+    rows = (data[start : start + 16] for start in range(0, len(data), 16))
+    return "\n".join(
+        f"{16 * n:04x}  {row.hex(' '):<47}  {printable(row.decode('ascii', 'replace').replace(chr(0xFFFD), '.'))}"
+        for n, row in enumerate(rows)
+    )
 
 
 def constellation(title: str, points: Array) -> Panel:

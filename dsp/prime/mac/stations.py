@@ -22,7 +22,7 @@ def _blend(mean: float | None, value: float, count: int, memory: int) -> float:
 
 
 def _rounded(value: float | None) -> float | None:
-    return None if value is None else round(value, 1)
+    return None if value is None else round(value, 1) + 0.0  # never -0.0
 
 
 @dataclass(slots=True)

@@ -1,90 +1,20 @@
-"""The stages of the one-seg receiver and of the bench links."""
+"""The stages of the receiver that the QPSK and BPSK links share."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from gridsniff.daemon.inspection.prime import hex_dump
-from gridsniff.daemon.inspection.stage import Bits, Stage, constellation, in_db, spectrum_panel
+from gridsniff.daemon.inspection.stage import Stage, constellation, hex_dump
 from gridsniff.daemon.reports.plots import Panel, Series
 from gridsniff.dsp.blocks import loops, preamble_search
 from gridsniff.dsp.blocks.mixer import Mixer
-from gridsniff.dsp.isdbt.layout import RATE_HZ
-from gridsniff.dsp.links.am import AUDIO_RATE_HZ
 from gridsniff.dsp.links.burst import ROLLOFF
 from gridsniff.dsp.stream import Array, Fields, Record
 
+SPECTRUM_HINT = (
+    "The signal is one hump, a little wider than its symbol rate; a line at the centre is the radio's own DC."
+)
 _EYE_SYMBOLS, _EYE_STEPS = 120, 16
-
-
-def one_seg_stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
-    found = tapped["found"]
-    geometry, delays_us = found.geometry, 1e6 * np.arange(len(found.correlation)) / RATE_HZ
-    yield Stage(
-        "correlation",
-        "The guard correlation",
-        f"A symbol's guard repeats its end. Only mode {geometry.mode} with guard 1/{geometry.guard_ratio} piles those repeats into "
-        "one triangle; its peak is the symbol's start, and a flat top means echoes.",
-        {"delay_us": delays_us, "correlation": found.correlation},
-        [
-            Panel(
-                "Guard correlation",
-                "Place in the symbol (µs)",
-                "Correlation (1 = exact repeat)",
-                [Series(delays_us, found.correlation)],
-            )
-        ],
-    )
-    if "gains" not in tapped:
-        return
-    gain, kilohertz = tapped["gains"][0], geometry.offsets * RATE_HZ / geometry.fft_size / 1e3
-    yield Stage(
-        "channel",
-        "The channel",
-        "Interpolated from the scattered pilots, in time and in frequency. Regular notches come from an echo: "
-        "the later it is, the closer they lie.",
-        {"frequency_khz": kilohertz, "gains": tapped["gains"]},
-        [
-            Panel(
-                "Gain",
-                "From the centre (kHz)",
-                "Gain (dB from the mean)",
-                [Series(kilohertz, in_db(np.abs(gain) ** 2 / np.mean(np.abs(gain) ** 2)))],
-            ),
-            Panel(
-                "Phase",
-                "From the centre (kHz)",
-                "Phase (degrees)",
-                [Series(kilohertz, np.degrees(np.unwrap(np.angle(gain))))],
-            ),
-        ],
-    )
-    symbols = np.arange(len(tapped["carriers"]))[:, None]
-    raw, gains = (tapped[name][symbols, geometry.data_places[symbols[:, 0] % 4]] for name in ("carriers", "gains"))
-    yield Stage(
-        "constellations",
-        "The data carriers",
-        "Dividing by the channel puts each carrier back on its point. Look for 4 or 16 separate clouds.",
-        {"carriers": raw, "equalised": raw / gains},
-        [constellation("As received", raw), constellation("Equalised", raw / gains)],
-    )
-    if tapped["errors"]:
-        mer_db = -in_db(np.array(tapped["errors"]))
-        times_s = tapped["offset_s"] + np.arange(len(mer_db)) * tapped["batch_s"]
-        yield Stage(
-            "mer",
-            "MER over time",
-            "How tight those clouds are. QPSK 2/3 needs about 4 dB; the interleaver carries it through short dips.",
-            {"time_s": times_s, "mer_db": mer_db},
-            [Panel("MER", "Time (s)", "MER (dB)", [Series(times_s, mer_db, style="o-" if len(mer_db) < 100 else "-")])],
-        )
-    yield Stage(
-        "tmcc",
-        "TMCC",
-        "A few carriers send one bit a symbol, which marks the frame (0011010111101110 or its inverse) and says how each layer is sent.",
-        bits={"tmcc": Bits((np.concatenate(tapped["tmcc_soft"]) < 0).view(np.uint8))},
-        fields={key: record[key] for key in ("event", "error", "tmcc") if key in record} if record else {},
-    )
 
 
 def _corrections(tapped: Fields, symbols: Array, history: Array) -> Iterator[Stage]:
@@ -131,7 +61,7 @@ def _corrections(tapped: Fields, symbols: Array, history: Array) -> Iterator[Sta
     )
 
 
-def burst_stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
+def stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
     track, rate_hz, result = tapped["track"], tapped["rate_hz"], tapped["result"]
     period, lags_ms = track.guess.samples_per_symbol, 1e3 * tapped["correlation_at"] / rate_hz
     yield Stage(
@@ -192,24 +122,3 @@ def burst_stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
             fields=fields,
             text=hex_dump(payload),
         )
-
-
-def am_stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
-    baseband, audio = np.concatenate(tapped["baseband"]), np.concatenate(tapped["audio"])
-    shown = slice(len(audio) // 2, len(audio) // 2 + AUDIO_RATE_HZ // 50)
-    times_ms = 1e3 * (tapped["offset_s"] + np.arange(len(audio))[shown] / AUDIO_RATE_HZ)
-    yield Stage(
-        "envelope",
-        "The envelope",
-        f"The carrier, found at {tapped['carrier_hz'] / 1e3:.2f} kHz, is moved to 0 Hz and filtered. Its size "
-        "is the sound, on top of a constant.",
-        {"baseband": baseband},
-        [Panel("Envelope", "Time (ms)", "Size (full scale = 1)", [Series(times_ms, np.abs(baseband[shown]))])],
-    )
-    yield Stage(
-        "audio",
-        "The sound",
-        "The envelope without its constant. Lines at multiples of a tone's frequency are distortion.",
-        {"audio": audio},
-        [spectrum_panel("Audio spectrum", audio, AUDIO_RATE_HZ, 0.0, "FS")],
-    )
