@@ -7,7 +7,7 @@ demo: .venv/.test
 	$(BIN)/gridsniff demo $(ARGS)
 
 test: .venv/.test
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 benchmark: .venv/.test
 	$(BIN)/pip install --quiet --editable '.[peers]'

@@ -16,7 +16,9 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            cached = super().load_overload(signature, context)
+            # Two processes that compile at once can file one signature's code under another's name.
+            return cached if cached and cached.signature.args == tuple(signature) else None
         except Exception:  # a cut pickle can raise almost anything
             with suppress(OSError):
                 self.flush()

@@ -17,7 +17,8 @@ def _packet_words(packet: Fields) -> str:
     dlms = message.get("dlms") or {}
     words = [packet["type"], f"{packet['sid']}:{packet['lnid']}", fields.get("eui48"), fields.get("serial")]
     if "sar" in packet and not message:
-        words.append(f"{packet['sar']['type']} segment")
+        # A lone segment completes its message, unless that was heard before.
+        words.append("copy" if packet["sar"].get("nsegs") == 0 else f"{packet['sar']['type']} segment")
     elif "arq" in packet and not message:
         words.append("ack")
     words += [dlms.get("service"), dlms.get("obis"), dlms.get("ciphered") and "(ciphered)"]

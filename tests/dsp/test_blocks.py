@@ -91,3 +91,15 @@ def test_a_cut_kernel_cache_is_recompiled(tmp_path):
         (cached,) = tmp_path.rglob(pattern)
         cached.write_bytes(cached.read_bytes()[:40])
         assert run() == b"[32]\n"
+
+
+def test_a_kernel_filed_under_another_signature_is_recompiled(tmp_path):
+    code = (
+        "import numpy, gridsniff.dsp.blocks.mixer as m;"
+        "print([int(m.Mixer(1, 4).process(numpy.ones(8, kind))[5].imag) for kind in ('f4', 'c8')])"
+    )
+    command, environment = [sys.executable, "-c", code], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output(command, env=environment) == b"[1, 1]\n"
+    first, second = tmp_path.rglob("*.nbc")
+    first.rename(tmp_path / "spare"), second.rename(first), (tmp_path / "spare").rename(second)
+    assert subprocess.check_output(command, env=environment) == b"[1, 1]\n"
