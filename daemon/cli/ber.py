@@ -109,10 +109,10 @@ def _several(
     help="Of the root-raised-cosine filters. [default: 0.35]",
 )
 @click.option("--ofdm", multiple=True, metavar="NFFT:USED:CP", help="OFDM in place of a single carrier.")
-@_several("--channel", CHANNELS)
+@_several("--channel", CHANNELS, "What lies between sender and receiver.")
 @_several("--equaliser", ("zf", "mmse", "none"), "For multipath.")
 @_several("--code", tuple(CODE_RATES))
-@_several("--decisions", ("soft", "hard"))
+@_several("--decisions", ("soft", "hard"), "What the code's decoder gets.")
 @_several("--detector", ("coherent", "soft", "hard"), "PRIME: iterative, or differential with soft or hard decisions.")
 @_several("--prime-equaliser", ("channel", "slope"), "PRIME: correct each carrier, or only the delay.")
 @click.option(

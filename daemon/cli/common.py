@@ -34,7 +34,9 @@ RATE = number_type("hz", parse_hz, 1, 2.5e9)
 SECONDS = number_type("seconds", float, 0.001, 1e8)
 DECIBELS = number_type("db", float, -200, 200)
 
-config_option = click.option("--config", "config_path", type=PATH, help="[default: /etc/gridsniff/gridsniff.toml]")
+config_option = click.option(
+    "--config", "config_path", type=PATH, help="The configuration. [default: /etc/gridsniff/gridsniff.toml]"
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
 
 

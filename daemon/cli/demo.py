@@ -48,8 +48,14 @@ links = {links}
 
 @click.command()
 @click.option("--seconds", type=SECONDS, default=30, show_default=True, help="How long to listen.")
-@click.option("--scopes", type=click.IntRange(1, 8), default=4, show_default=True)
-@click.option("--broker", type=click.Choice(["auto", "mosquitto", "embedded"]), default="auto", show_default=True)
+@click.option("--scopes", type=click.IntRange(1, 8), default=4, show_default=True, help="How many to emulate.")
+@click.option(
+    "--broker",
+    type=click.Choice(["auto", "mosquitto", "embedded"]),
+    default="auto",
+    show_default=True,
+    help="auto takes Mosquitto if it is installed.",
+)
 def command(seconds: float, scopes: int, broker: str) -> None:
     """Run emulated scopes on a simulated subnet, the real service, a broker and a subscriber, all on loopback."""
     stop = stop_event()

@@ -27,10 +27,10 @@ _OPTIONS = (
     click.option("--link", "links", multiple=True, help="A BitScope's serial port; repeat for a relay."),
     click.option("--uri", help="A Pluto's, like ip:192.168.2.1."),
     click.option("--address", help="A USRP's, like 192.168.10.2."),
-    click.option("--rate", metavar="HZ"),
-    click.option("--frequency", metavar="HZ"),
+    click.option("--rate", metavar="HZ", help="Samples a second. [default: the signal's usual one]"),
+    click.option("--frequency", metavar="HZ", help="Where to tune a radio, like 920M."),
     click.option("--uhf-channel", metavar="N", help="In place of --frequency."),
-    click.option("--gain", "gain_db", metavar="DB"),
+    click.option("--gain", "gain_db", metavar="DB", help="A radio's gain."),
     click.option("--set", "others", multiple=True, metavar="KEY=VALUE", help="Any other key of the driver."),
 )
 

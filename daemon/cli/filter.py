@@ -69,19 +69,29 @@ def _plot(path: Path, fir: Fir, rate_hz: float, measured: Array | None) -> None:
 
 
 @click.command()
-@click.option("--rate", type=RATE, default="3M", show_default=True)
+@click.option("--rate", type=RATE, default="3M", show_default=True, help="Samples a second.")
 @click.option("--pass", "band", required=True, metavar="[LOW:]HIGH", help="The pass band, like 400k or 200k:500k.")
 @click.option("--transition", type=RATE, help="From pass band to stop band. [default: the least that 128 taps allow]")
-@click.option("--ripple", type=number_type("db", float, 0.001, 10), default=0.5, show_default=True)
-@click.option("--attenuation", type=number_type("db", float, 10, 85), default=60, show_default=True)
-@click.option("--into", type=click.Choice(["rx", "tx", "both"]), default="rx", show_default=True)
+@click.option(
+    "--ripple", type=number_type("db", float, 0.001, 10), default=0.5, show_default=True, help="In the pass band."
+)
+@click.option(
+    "--attenuation", type=number_type("db", float, 10, 85), default=60, show_default=True, help="In the stop band."
+)
+@click.option(
+    "--into",
+    type=click.Choice(["rx", "tx", "both"]),
+    default="rx",
+    show_default=True,
+    help="Which side of the Pluto gets it.",
+)
 @click.option("--out", type=PATH, help="Save the filter, for a source's key fir.")
 @click.option("--uri", help="Load the filter into this Pluto.")
 @click.option("--measure", is_flag=True, help="Then sweep a tone over a cable from TX to RX; needs --frequency.")
-@click.option("--frequency", type=HERTZ)
+@click.option("--frequency", type=HERTZ, help="Where to tune for --measure.")
 @click.option("--gain", type=DECIBELS, help="The transmitter's, like -20. [default: the lowest]")
-@click.option("--rx-gain", type=DECIBELS, default=30, show_default=True)
-@click.option("--points", type=click.IntRange(2, 2000), default=60, show_default=True)
+@click.option("--rx-gain", type=DECIBELS, default=30, show_default=True, help="The receiver's.")
+@click.option("--points", type=click.IntRange(2, 2000), default=60, show_default=True, help="Of the sweep.")
 @click.option("--plot", type=PATH, metavar="PNG", help="Draw the design, and the measurement over it.")
 @json_option
 def command(

@@ -51,7 +51,7 @@ _OPTIONS = (
     click.option("--impulses", type=DECIBELS, help="Add an impulse every 10 ms, this far above the signal."),
     click.option("--ppm", type=number_type("ppm", float, -1000, 1000), default=0, help="The sample clock's error."),
     click.option("--offset", type=number_type("hz", parse_hz, -1e7, 1e7), default=0, help="The carrier's error."),
-    click.option("--seed", type=click.IntRange(0), default=0),
+    click.option("--seed", type=click.IntRange(0), default=0, help="The same seed gives the same samples."),
 )
 
 

@@ -35,7 +35,13 @@ def _listen(source: Source, seconds: float) -> Fields | None:
 
 
 @click.command()
-@click.option("--region", type=click.Choice(list(UHF_CHANNELS)), default="americas", show_default=True)
+@click.option(
+    "--region",
+    type=click.Choice(list(UHF_CHANNELS)),
+    default="americas",
+    show_default=True,
+    help="Whose channel numbers.",
+)
 @click.option("--from", "first", type=int, help="The first UHF channel. [default: the region's]")
 @click.option("--to", "last", type=int, help="The last.")
 @click.option("--seconds", type=SECONDS, default=4, show_default=True, help="How long to wait for a broadcast's name.")

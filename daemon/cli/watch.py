@@ -29,18 +29,30 @@ _KINDS = (*TOPICS, "status")
 @click.option("--frames", "as_lines", is_flag=True, help="Print a line for each record, in place of the live table.")
 @click.option("--out", "outputs", type=PATH, multiple=True, help="Append to this log: .jsonl .csv .pcapng .txt")
 @click.option("--node", "nodes", multiple=True, help="Only this node.")
-@click.option("--kind", "kinds", multiple=True, type=click.Choice([*_KINDS, "all"]), help="[default: frame]")
+@click.option(
+    "--kind",
+    "kinds",
+    multiple=True,
+    type=click.Choice([*_KINDS, "all"]),
+    help="Only records of this kind. [default: frame]",
+)
 @click.option("--type", "types", multiple=True, help="Only frames of this type, like beacon, REG or DATA.")
 @click.option("--address", "addresses", multiple=True, metavar="SID:LNID", help="Only frames to or from this meter.")
 @click.option("--sna", "subnets", multiple=True, metavar="ADDR", help="Only frames of this subnet.")
-@click.option("--integrity", "integrities", multiple=True, type=click.Choice(["ok", "bad", "unchecked"]))
+@click.option(
+    "--integrity",
+    "integrities",
+    multiple=True,
+    type=click.Choice(["ok", "bad", "unchecked"]),
+    help="Only frames whose check gave this.",
+)
 @click.option("--share", "group", metavar="GROUP", help="Split the records with the other watchers of this group.")
 @click.option("--seconds", type=SECONDS, help="Stop after this long.")
-@click.option("--username")
-@click.option("--password-file", type=PATH)
+@click.option("--username", help="For the broker.")
+@click.option("--password-file", type=PATH, help="A file that holds the password.")
 @click.option("--ca-file", type=PATH, help="Who may have signed the broker's certificate. [default: the system's list]")
 @click.option("--cert-file", type=PATH, help="A client certificate.")
-@click.option("--key-file", type=PATH)
+@click.option("--key-file", type=PATH, help="The client certificate's key.")
 def command(
     as_json: bool,
     as_lines: bool,
