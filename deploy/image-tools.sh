@@ -14,7 +14,9 @@ partition() {
 in_image() {
     local root=$1 qemu child
     shift
-    local command=(chroot "$root" /usr/bin/env -i PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin LC_ALL=C.UTF-8 "$@")
+    # A Pi 4's processor. qemu's default has features that no Pi has, and is slower for them.
+    local settings=(PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin LC_ALL=C.UTF-8 QEMU_CPU=cortex-a72)
+    local command=(chroot "$root" /usr/bin/env -i "${settings[@]}" "$@")
     if chroot "$root" /bin/true 2>/dev/null; then
         "${command[@]}"
         return

@@ -42,7 +42,8 @@ def require_cover(channels: Sequence[int], rate_hz: float, center_hz: float | No
             raise InputError(f"{problem}: sample at {needed} or more, or correct --rate")
         raise InputError(
             f"{problem} about a centre of {format_hz(center_hz)}: that takes {needed}. "
-            "If the centre is wrong, give the line frequency at the middle of the capture with --center"
+            "If the centre is wrong, give the line frequency at the middle of the capture with --center. "
+            "If it is not PRIME, name it with --signal"
         )
 
 

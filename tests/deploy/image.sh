@@ -61,11 +61,16 @@ as_service=(setpriv --reuid gridsniff --regid gridsniff --clear-groups env NUMBA
 check "the secret has moved" test ! -e "$root/boot/firmware/mqtt-password" -a -f "$root/etc/gridsniff/mqtt-password"
 check "the service's user can read its configuration" in_image "$root" "${as_service[@]}" gridsniff run --check
 
-.venv/bin/gridsniff generate --out "$root/tmp/line.wav" --frames 12 --snr 24 --ppm 50 --truth "$work/truth.jsonl"
-chmod a+r "$root/tmp/line.wav"
-in_image "$root" "${as_service[@]}" gridsniff decode /tmp/line.wav --json >"$work/decoded.jsonl"
 pdus() { grep -oE '"mpdu": ?"[0-9a-f]+' "$1" | cut -d'"' -f4; }
-check "arm64 decodes all 12 frames" test "$(pdus "$work/decoded.jsonl")" = "$(pdus "$work/truth.jsonl")"
+decodes() {
+    .venv/bin/gridsniff generate --out "$root/tmp/line.wav" --truth "$work/truth.jsonl" "$@" &&
+        chmod a+r "$root/tmp/line.wav" &&
+        in_image "$root" "${as_service[@]}" PYTHONWARNINGS=error::RuntimeWarning \
+            gridsniff decode /tmp/line.wav --json >"$work/decoded.jsonl" &&
+        [[ $(pdus "$work/decoded.jsonl") == "$(pdus "$work/truth.jsonl")" ]]
+}
+check "arm64 decodes 12 frames of every scheme" decodes --frames 12 --snr 24 --ppm 50
+check "and 6 that need the coherent detector" decodes --frames 6 --scheme d8psk_cc --length 100 --snr 8
 cp tests/benchmarks/simd.py "$root/tmp/"
 check "the kernels use NEON on a Pi 3's processor" \
     in_image "$root" env NUMBA_CPU_NAME=cortex-a53 NUMBA_CPU_FEATURES=+neon /opt/gridsniff/current/bin/python /tmp/simd.py
