@@ -8,11 +8,16 @@ import time
 import psutil
 
 from gridsniff.daemon.reports import frames, lines
-from gridsniff.dsp.prime.mac import build
+from gridsniff.dsp.prime.mac import build, connections
+from gridsniff.dsp.prime.mac import subnet as model
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
 from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
 from tests.benchmarks import conclude
 from tests.support import VECTORS, json_lines
+
+# At their real size these tables take most of the run to fill, which would hide a leak.
+model.MAX_NODES //= 16
+connections.MAX_CONNECTIONS //= 16
 
 seconds, chance, subnet = float(sys.argv[1]) if sys.argv[1:] else 600, random.Random(0), SimulatedSubnet(60, 4)
 seeds = [pdu for step in range(600) for pdu, _ in (*subnet.beacons(step), *subnet.exchange())]

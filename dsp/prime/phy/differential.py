@@ -113,12 +113,13 @@ def payload_steps(
 @kernel
 def step_errors(steps: Array, sizes: Array, decided: Array) -> Array:
     """Each symbol's mean squared error on one carrier: half that of a step, which has the noise of two."""
-    errors = np.empty(len(steps), np.float32)
+    errors, ideal = np.empty(len(steps), np.float32), np.empty(steps.shape[1], np.complex64)
     for symbol in range(len(steps)):
+        for k in range(len(ideal)):  # apart from the sums, since NEON cannot gather
+            ideal[k] = EIGHTHS[decided[symbol, k]]
         total = np.float32(0)
-        for k in range(steps.shape[1]):
-            ideal = EIGHTHS[decided[symbol, k]]
-            total += (steps[symbol, k].real / sizes[k] - ideal.real) ** 2
-            total += (steps[symbol, k].imag / sizes[k] - ideal.imag) ** 2
+        for k in range(len(ideal)):
+            total += (steps[symbol, k].real / sizes[k] - ideal[k].real) ** 2
+            total += (steps[symbol, k].imag / sizes[k] - ideal[k].imag) ** 2
         errors[symbol] = total / (2 * steps.shape[1])
     return errors
