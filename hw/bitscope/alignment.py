@@ -36,7 +36,7 @@ def _lag(first: Array, second: Array, lowest: int, highest: int, lobe: int) -> f
     scores[max(0, peak - 2 * lobe) : peak + 2 * lobe] = 0
     if height < _CLEARANCE * np.abs(scores).max():
         return None
-    lag, omega = lowest + peak / 2, np.linspace(0, np.pi, len(cross), dtype=np.float32)
+    lag, omega = lowest + peak / 2, np.arange(len(cross), dtype=np.float32) * np.float32(2 * np.pi / size)
     for _ in range(2):  # Newton's method on the band-limited correlation
         angles = omega * np.float32(lag)
         turned = cross * (np.cos(angles) + 1j * np.sin(angles))

@@ -39,7 +39,7 @@ class Levels:
         pieces = window.volts[: len(window.volts) // _PIECE * _PIECE].reshape(-1, _PIECE)
         if not len(pieces) or span_v != self.span_v:
             return
-        self._noises_v.append(float(pieces.std(axis=1).min()))
+        self._noises_v.append(float(pieces[::3].std(axis=1).min()))
         self._mean_v += (float(pieces.mean()) - self._mean_v) / len(self._noises_v)
         if not self._auto_span:
             return

@@ -124,7 +124,7 @@ class SerialScope:
 
     async def _closing(self, triggered: bool, cancel: asyncio.Event) -> list[int]:
         if not triggered:
-            await self._link.wait_for(_CLOSING_BYTES, BUFFER_SAMPLES * self._period_s)
+            await self._link.wait_for(_CLOSING_BYTES, BUFFER_SAMPLES * self._period_s + 0.01)
         while triggered and not await self._link.wait_for(1, 0.02):
             if cancel.is_set():
                 self._link.send(b"K")

@@ -18,6 +18,7 @@ _PRETRIGGER_S = 0.003  # a whole chirp, should only its end fire the trigger
 _LONGEST_WAIT_S = 5.0  # for a trigger; then the noise is fetched, which shows that the scope lives
 _SLOW_ARMING_S = 0.025
 _RESET_EVERY = 3  # failures
+_REPLAN_S = 0.2  # blind times change slowly
 _STEADY_WINDOWS = 20
 
 
@@ -119,11 +120,14 @@ class Relay:
 
     async def _dispatch(self) -> None:
         loop = asyncio.get_running_loop()
-        armed_s = -float("inf")
+        armed_s = planned_s = -float("inf")
         while any(member.state == "starting" for member in self._members):
             await self._next_change()
         while True:
-            self._replan()
+            working = sum(member.state == "ok" for member in self._members)
+            if working != self.plan.scopes or loop.time() - planned_s > _REPLAN_S:
+                self._replan()
+                planned_s = loop.time()
             triggered = self.plan.mode == "trigger"
             if not self._ready or (triggered and any(turn.tracing for turn in self._turns)):
                 await self._next_change()

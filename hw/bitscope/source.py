@@ -22,6 +22,7 @@ from gridsniff.hw.settings import MAX_SCOPES, BitScopeSettings
 from gridsniff.hw.source import DeviceError, Report, Source
 
 _QUEUED_WINDOWS = 256
+_GATHER_S = 0.2  # waking with a cold cache costs as much as a window's work, here and in the decoder
 
 
 def all_links(settings: BitScopeSettings) -> list[str]:
@@ -77,14 +78,19 @@ class BitScopeSource:
             self._windows.put(fault)
 
     def _stitched(self) -> list[SampleBlock]:
+        time.sleep(_GATHER_S)
         try:
-            window = self._windows.get(timeout=1.0)
+            windows = [self._windows.get(timeout=1.0 - _GATHER_S)]
         except queue.Empty:
             return self._stitcher.flush()
-        if isinstance(window, BaseException):
-            raise window
-        blocks = self._stitcher.add(window)
-        return blocks + self._stitcher.flush() if self._relay.plan.mode == "trigger" else blocks
+        blocks = []
+        for window in windows + [self._windows.get() for _ in range(self._windows.qsize())]:
+            if isinstance(window, BaseException):
+                raise window
+            blocks += self._stitcher.add(window)
+            if self._relay.plan.mode == "trigger":
+                blocks += self._stitcher.flush()
+        return blocks
 
     def blocks(self) -> Generator[SampleBlock, None, None]:
         sys.setswitchinterval(0.0005)  # arming must not wait long for the stitcher

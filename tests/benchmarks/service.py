@@ -6,6 +6,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import psutil
+
 from gridsniff.dsp.lab.frame_loss import score
 from gridsniff.hw.emulators.rack import Rack
 from tests.benchmarks import conclude, family, heading, row
@@ -36,9 +38,10 @@ with tempfile.TemporaryDirectory() as name, Mosquitto(folder := Path(name)) as b
             node.until_sniffing()
             start_s = time.monotonic() - started
             time.sleep(rack.epoch_s + 6 - time.monotonic())
-            cpu_s = cpu_seconds(node)
+            cpu_s, stolen_s = cpu_seconds(node), psutil.cpu_times().steal
             time.sleep(busy_s := sent[-1].end_s - 6)
             cpu_share = (cpu_seconds(node) - cpu_s) / busy_s
+            stolen_share = (psutil.cpu_times().steal - stolen_s) / busy_s
             memory = [process.memory_full_info() for process in family(node.process.pid)]
             status_s = max(status_seconds(node) for _ in range(5))
             time.sleep(1)
@@ -63,6 +66,7 @@ row(
     f"{pss_mb:.0f} MB PSS ({sum(info.rss for info in memory) / 1e6:.0f} MB resident, added up)",
 )
 row("CPU", f"{cpu_share:.1%} of one core")
+row("Time that the hypervisor took away, which makes scopes late", f"{stolen_share:.1%} of one core")
 row("From launch to sniffing, warm cache", f"{start_s:.1f} s")
 row("`gridsniff status`, slowest of five", f"{status_s:.2f} s")
 row("Cover lost when one of five scopes is pulled", f"{pulled_s:.3f} s")

@@ -1,19 +1,23 @@
 """The loads of `gridsniff bench` against their targets; then `decode` on an input, and on one ten times as long."""
 
+import os
 import tempfile
+import time
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from itertools import chain
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
+from gridsniff.daemon.cli.main import cli
 from gridsniff.daemon.headroom import LOADS, speeds
 from tests.benchmarks import conclude, cost, heading, row
 from tests.support import GRIDSNIFF
 
-# The seconds of the shortest input that decodes, the seconds of the short one, and how to make and read them.
+# The seconds of the short input, and how to make and read it.
 INPUTS = {
-    "prime": (0.2, 100, ["--meters", 50, "--snr", 25], ".jsonl"),
-    "isdbt": (1.5, 20, ["--snr", 15], ".ts"),
-    "bpsk": (0.2, 10, ["--snr", 15], ".jsonl"),
+    "prime": (100, ["--meters", 50, "--snr", 25], ".jsonl"),
+    "isdbt": (20, ["--snr", 15], ".ts"),
+    "bpsk": (10, ["--snr", 15], ".jsonl"),
 }
 
 # A shared machine's speed swings from second to second, so each load gets several turns.
@@ -23,23 +27,41 @@ for load, runs in zip(LOADS, zip(*turns, strict=True), strict=True):
     best[load.name] = max(chain(*runs))
     row(load.name, f"{best[load.name]:.0f}", f"{median(chain(*runs)):.0f}")
 
+
+def decode_seconds(arguments):
+    """In this process, since start-up varies by more than a short input takes."""
+    start_s = time.process_time()
+    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere), suppress(SystemExit):
+        cli(list(map(str, arguments)))
+    return time.process_time() - start_s
+
+
 heading("`gridsniff decode`", "Input, s", "CPU beyond start-up, s", "Peak memory, MB")
 time_ratios, memory_ratios = [], []
 with tempfile.TemporaryDirectory() as name:
-    for signal, (least_s, short_s, recipe, ending) in INPUTS.items():
-        capture, costs = Path(name, f"{signal}.sigmf-meta"), []
-        for seconds in (least_s, least_s + short_s, least_s + 10 * short_s):
-            cost([*GRIDSNIFF, "generate", "--signal", signal, "--seconds", seconds, "--out", capture, *recipe])
-            command = [*GRIDSNIFF, "decode", capture, "--signal", signal, "--json", "--out", Path(name, "out" + ending)]
-            costs.append(min(cost(command) for _ in range(3)))
-        (start_s, _), short, long = costs
-        row(
-            signal,
-            f"{short_s}, {10 * short_s}",
-            *(f"{short[0] - start_s:.1f}, {long[0] - start_s:.1f}", f"{short[1]:.0f}, {long[1]:.0f}"),
+    for signal, (seconds, recipe, ending) in INPUTS.items():
+        short, long = (
+            [
+                "decode",
+                Path(name, f"{size}.sigmf-meta"),
+                "--signal",
+                signal,
+                "--json",
+                "--out",
+                Path(name, "out" + ending),
+            ]
+            for size in ("short", "long")
         )
-        time_ratios.append((long[0] - start_s) / (short[0] - start_s))
-        memory_ratios.append(long[1] / short[1])
+        for arguments, length_s in ((short, seconds), (long, 10 * seconds)):
+            cost([*GRIDSNIFF, "generate", "--signal", signal, "--seconds", length_s, "--out", arguments[1], *recipe])
+        short_mb, long_mb = (cost([*GRIDSNIFF, *arguments])[1] for arguments in (short, long))
+        decode_seconds(short)
+        # Ten short runs against one long one, in turns, so that both meet the same swings of the machine.
+        rounds = [(mean(decode_seconds(short) for _ in range(10)), decode_seconds(long)) for _ in range(3)]
+        short_s, long_s = map(mean, zip(*rounds, strict=True))
+        row(signal, f"{seconds}, {10 * seconds}", f"{short_s:.2f}, {long_s:.1f}", f"{short_mb:.0f}, {long_mb:.0f}")
+        time_ratios.append(long_s / short_s)
+        memory_ratios.append(long_mb / short_mb)
 conclude(
     prime_of_all_lengths_at_100=best["PRIME, busy with frames of all lengths"] >= 100,
     prime_of_short_frames_at_100=best["PRIME, busy with a subnet's short frames"] >= 100,
