@@ -4,10 +4,9 @@ from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.lab.frame_loss import blocks_until, decode_frames, measure
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.phy.layout import SCHEMES
-from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, heading, row
+from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, false_frames, heading, row
 
 FRAMES = 2000
-HEADER = "00408a0500000"  # how each frame that is sent begins
 
 
 def near(margin_db, effort):
@@ -16,7 +15,7 @@ def near(margin_db, effort):
         measure(scheme, Impairments(snr_db + margin_db, clock_ppm=60), FRAMES, seed=2, effort=effort)
         for scheme, snr_db in zip(SCHEMES.values(), KNOWN_CHANNEL_DB, strict=True)
     ]
-    false = sum(not frame["mpdu"].startswith(HEADER) for result in results for frame in result.frames)
+    false = sum(map(false_frames, results))
     return sum(result.delivered for result in results), false, sum(result.wrong_but_ok for result in results)
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.lab.frame_loss import measure
-from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, heading, row
+from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, false_frames, heading, row
 from tests.support import lines
 
 FRAMES = 600
 WHITE = Impairments(clock_ppm=60)
-tally = {"frames": 0, "wrong but ok": 0}
+tally = {"frames": 0, "wrong but ok": 0, "false": 0}
 
 
 def direct(line, **options):
@@ -27,6 +27,7 @@ def loss(trial, scheme, snr):
     result = trial(scheme, snr)
     tally["frames"] += result.sent
     tally["wrong but ok"] += result.wrong_but_ok
+    tally["false"] += false_frames(result)
     return result.loss
 
 
