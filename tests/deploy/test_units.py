@@ -86,6 +86,7 @@ def test_nothing_in_the_unit_shuts_out_numba_or_usb():
         r"^(MemoryDenyWriteExecute|PrivateDevices|PrivateUsers|ProcSubset|ProtectClock)=", UNIT, re.MULTILINE
     )
     assert all(word in UNIT for word in ("char-ttyUSB rw", "char-usb_device rw", "AF_NETLINK"))
+    assert "\nWants=modprobe@ftdi_sio.service" in UNIT and "\nAfter=modprobe@ftdi_sio.service" in UNIT
 
 
 @needs(find_mosquitto(), "mosquitto")
