@@ -30,6 +30,7 @@ _TICK_S = 0.25
 _HOST_EVERY_S = 2.0
 _LOSS_EVERY_S = 10.0
 _CLOCK_STEP_S = 1.0
+_DRAINING_S = 10.0  # for a decoder that is behind; the unit allows 20 s for the whole stop
 
 
 class Service:
@@ -164,10 +165,10 @@ class Service:
         """Capture stops first, so that the decoders can finish what was heard."""
         for supervisor in supervisors:
             supervisor.stop_capture()
-        self._pump_while(lambda: any(supervisor.is_capturing for supervisor in supervisors), 1.0)
+        self._pump_while(lambda: any(supervisor.is_capturing for supervisor in supervisors), _DRAINING_S)
         for supervisor in supervisors:
             supervisor.stop_decoder()
-        self._pump_while(lambda: any(supervisor.workers for supervisor in supervisors), 2.0)
+        self._pump_while(lambda: any(supervisor.workers for supervisor in supervisors), 3.0)
         for supervisor in supervisors:
             supervisor.kill()
 

@@ -19,6 +19,8 @@ _OPENING_S = 30.0
 _DECODER_LATE_S, _DECODER_HUNG_S = 5.0, 30.0
 _SCOPES_RECOVERY_S = 120.0  # a relay reopens and resets its scopes itself, so it gets longer before a restart
 _STEADY_S = 30.0
+_TRIGGER_WAIT_S = 7.0  # on a silent line, a scope that waits for its trigger gives a window only now and then
+_HOST_STALL_S = 2.0
 
 
 class Supervisor:
@@ -37,10 +39,12 @@ class Supervisor:
         self._decoder: Worker | None = None
         self._backoff = Backoff(0.5, 60.0)
         self._due_s = self._capture_since_s = self._decoder_since_s = self._health_s = 0.0
+        self._excused_s = self._ticked_s = 0.0
         self._alive_s: float | None = None
         self._sample_s: float | None = None
         self._frame_s: float | None = None
         self._device: Fields = {}
+        self._assembly: Fields = {}
         self._metrics: Fields | None = None
         self._error: str | None = None
         self._ended = self._stopping = False
@@ -84,6 +88,8 @@ class Supervisor:
         self._restarts += 1
 
     def _hear_health(self, device: Fields, sample_s: float | None, dropped: int, now_s: float) -> None:
+        if self._device.get("mode") == "none" != device.get("mode"):
+            self._excused_s = now_s  # scopes that have just come back need time for their first samples
         self._device, self._health_s, self._sample_s = device, now_s, sample_s or self._sample_s
         if self._dropped_before + dropped > self._dropped == self._dropped_before:
             self._report("decoder_behind", {"error": "samples were dropped, as decoding is too slow"})
@@ -117,7 +123,7 @@ class Supervisor:
         elif name == "health":
             self._hear_health(content[0], content[1], content[2], now_s)
         elif name == "alive":
-            self._alive_s = now_s
+            self._alive_s, self._assembly = now_s, content
         elif name == "draining":
             self._ended = True
         elif name == "ended":
@@ -129,11 +135,14 @@ class Supervisor:
             self._fail(worker, content, now_s)
 
     def _starved_s(self, now_s: float) -> float:
-        return now_s - max(self._sample_s or 0.0, self._capture_since_s)
+        return now_s - max(self._sample_s or 0.0, self._capture_since_s, self._excused_s)
 
     def tick(self, now_s: float) -> None:
         if self._stopping:
             return
+        if self._ticked_s and now_s - self._ticked_s > _HOST_STALL_S:  # the workers' news has not been read yet
+            self._excused_s, self._health_s, self._alive_s = now_s, now_s, self._alive_s and now_s
+        self._ticked_s = now_s
         if self._decoder:
             silent_s = now_s - (self._alive_s or self._decoder_since_s)
             if silent_s > (_DECODER_HUNG_S if self._alive_s else _COMPILING_S):
@@ -142,6 +151,8 @@ class Supervisor:
             stall_s, has_run = self.source.stall_s, (self._sample_s or 0.0) > self._capture_since_s
             if self._device.get("mode") == "none" and now_s - self._health_s < stall_s:
                 stall_s = max(stall_s, _SCOPES_RECOVERY_S)
+            elif self._device.get("mode") == "trigger":
+                stall_s = max(stall_s, _TRIGGER_WAIT_S)
             if self._starved_s(now_s) > (stall_s if has_run else max(stall_s, _OPENING_S)):
                 self._fail(self._capture, f"it stalled: no samples for {stall_s:g} s", now_s)
         if now_s >= self._due_s:
@@ -156,7 +167,11 @@ class Supervisor:
             return "stalled"
         if self._ended:
             return "ended"
-        return "stalled" if self._starved_s(now_s) > (7 if self._device.get("mode") == "trigger" else 3) else "running"
+        return (
+            "stalled"
+            if self._starved_s(now_s) > (_TRIGGER_WAIT_S if self._device.get("mode") == "trigger" else 3)
+            else "running"
+        )
 
     def makes_progress(self, now_s: float) -> bool:
         """Samples are being decoded, or a known fault is being worked on."""
@@ -177,7 +192,7 @@ class Supervisor:
             "last_frame_age_s": self._frame_s and round(now_s - self._frame_s, 1),
             "dropped_samples": self._dropped,
             "pids": [worker.process.pid for worker in self.workers],
-            "device": self._device,
+            "device": self._device and self._device | self._assembly,
             "metrics": self._metrics,
         }
 

@@ -1,7 +1,8 @@
 """What every driver offers."""
 
 from collections.abc import Callable, Generator
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields, SampleBlock
@@ -20,3 +21,31 @@ class Source(Protocol):
 
     def health(self) -> Fields:
         """For `status`; called from another thread."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What a device gave, before any arithmetic."""
+
+    pieces: list[Any]
+    samples: int
+
+
+class RawSource(Protocol):
+    """The half of a source that must keep up with its device. The service runs the other half beside the decoder."""
+
+    def batches(self) -> Generator[Batch, None, None]: ...
+
+    def stop(self) -> None:
+        """Makes `batches` end, once it has yielded all that the device holds; called from another thread."""
+
+    def health(self) -> Fields: ...
+
+
+class Assembler(Protocol):
+    def add(self, batch: Batch) -> list[SampleBlock]:
+        """Batches that were dropped on the way show as lost samples."""
+
+    def flush(self) -> list[SampleBlock]: ...
+
+    def health(self) -> Fields: ...

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -17,14 +18,14 @@ from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.units import decibels, format_hz
 from gridsniff.hw import usb
 from gridsniff.hw.bitscope.checkup import Checkup, check_scope
-from gridsniff.hw.bitscope.schedule import make_plan
-from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES
+from gridsniff.hw.bitscope.modes import Modes
 from gridsniff.hw.bitscope.source import all_links, make_scope
 from gridsniff.hw.drivers import open_source
 from gridsniff.hw.settings import BitScopeSettings
 
 _CLIPPING = 0.002
 _LISTEN_S = 0.5
+_USUAL_JITTER_S = 0.001
 
 
 def _scope_findings(link: str, found: Checkup, settings: BitScopeSettings) -> Iterator[Finding]:
@@ -39,39 +40,46 @@ def _scope_findings(link: str, found: Checkup, settings: BitScopeSettings) -> It
         )
     elif found.noise_v < found.span_v / 256 / 10:
         yield Finding("warning", check, "the input is flat; is channel A wired to the coupler?")
-    if found.stream_hz:
-        yield Finding(
-            "ok", check, f'its continuous trace holds {format_hz(found.stream_hz, "S/s")}, so mode = "stream" may work'
-        )
+    if found.stream_refusal:
+        result: Literal["ok", "failed"] = "failed" if settings.mode == "stream" else "ok"
+        yield Finding(result, check, f'mode = "stream" would not work: {found.stream_refusal}')
     else:
-        yield Finding(
-            "failed" if settings.mode == "stream" else "ok",
-            check,
-            f'mode = "stream" would not work: {found.stream_error}',
-        )
+        yield Finding("ok", check, f"its continuous trace holds {format_hz(settings.rate, 'S/s')}")
     if not (access := may_use(Path(usb.serial_port(link)), os.R_OK | os.W_OK))[0]:
         yield Finding("failed", check, f"{access[1]} may not open it; run: sudo usermod -aG dialout {access[1]}")
 
 
+def _mode_finding(name: str, checkups: list[Checkup], settings: BitScopeSettings) -> Finding:
+    """What the service would choose for these scopes."""
+    modes, refusal = Modes(settings), checkups[0].stream_refusal
+    if refusal:
+        modes.refuse_stream(refusal, 0.0, 0.0)
+    jitter_s = _USUAL_JITTER_S if all(found.keeps_time for found in checkups) else None
+    modes.choose([found.blind_s for found in checkups], jitter_s, True, 0.0)
+    words = _mode_words(modes.describe())
+    return Finding("warning" if modes.advice else "ok", name, words)
+
+
+def _mode_words(device: Fields) -> str:
+    more = {
+        "relay": f"stalls of up to {device.get('slack_ms')} ms leave no gap",
+        "trigger": "only frames that fit one window are caught",
+    }
+    parts = (device.get("reason"), device["advice"] or None, more.get(device["mode"]))
+    return f"mode {device['mode']}: " + "; ".join(filter(None, parts))
+
+
 def _check_scopes(name: str, settings: BitScopeSettings) -> Iterator[Finding]:
-    blind_times_s = []
+    checkups = []
     for link in all_links(settings):
         try:
-            found = asyncio.run(check_scope(make_scope(link, settings), settings))
+            checkups.append(asyncio.run(check_scope(make_scope(link, settings), settings)))
         except InputError as fault:
             yield Finding("failed", f"scope {link}", str(fault))
         else:
-            blind_times_s.append(found.blind_s)
-            yield from _scope_findings(link, found, settings)
-    plan = make_plan(BUFFER_SAMPLES / settings.rate, blind_times_s)
-    if plan.mode == "relay":
-        yield Finding("ok", name, f"{plan.scopes} scopes cover the line fully; it takes {plan.scopes_needed}")
-    elif plan.scopes and settings.mode != "stream":
-        yield Finding(
-            "warning",
-            name,
-            f"full cover takes {plan.scopes_needed} scopes; with {plan.scopes}, only short frames are caught",
-        )
+            yield from _scope_findings(link, checkups[-1], settings)
+    if checkups:
+        yield _mode_finding(name, checkups, settings)
 
 
 def _listen(name: str, source: SourceConfig) -> Iterator[Finding]:
@@ -102,6 +110,8 @@ def check_source(source: SourceConfig, running: Fields | None) -> Iterator[Findi
         sound = running["state"] in ("running", "ended")
         words = f"{running['error'] or running['state']} in the service; stop that to measure the devices"
         yield Finding("ok" if sound else "failed", name, words)
+        if "scopes" in running["device"]:
+            yield Finding("warning" if running["device"]["advice"] else "ok", name, _mode_words(running["device"]))
         for scope in running["device"].get("scopes", ()):
             words = scope["error"] or f"{scope['revision']}, blind for {scope['blind_ms']} ms"
             yield Finding("failed" if scope["error"] else "ok", f"scope {scope['link']}", words)

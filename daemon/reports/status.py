@@ -21,10 +21,9 @@ def _source_lines(source: Fields) -> Iterator[str]:
             yield "        schemes: " + ", ".join(f"{count} {scheme}" for scheme, count in by_scheme.items())
         yield f"        covered {percent(capture['covered'])}, {capture['gaps']} gaps, clipping {percent(capture['clipping'])}"
     if "scopes" in device:
-        overlap = f", overlap {device['overlap_ms']} ms" if device["overlap_ms"] is not None else ""
-        yield f"        mode {device['mode']}{overlap}, range {device['range_v']} V" + (
-            f"; {device['advice']}" if device["advice"] else ""
-        )
+        yield f"        mode {device['mode']}: " + "; ".join(filter(None, (device.get("reason"), device["advice"])))
+        relay = f", overlap {device['overlap_ms']} ms, stalls of up to {device.get('slack_ms')} ms leave no gap"
+        yield f"        range {device['range_v']} V" + (relay if device["mode"] == "relay" else "")
         for scope in device["scopes"]:
             yield (
                 f"        scope {scope['link']}: {scope['state']}, {scope['revision'] or '-'}, blind {figure(scope['blind_ms'])} ms, "

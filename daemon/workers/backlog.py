@@ -5,34 +5,41 @@ from collections import deque
 from dataclasses import replace
 
 from gridsniff.dsp.stream import SampleBlock
+from gridsniff.hw.source import Batch
 
 MAX_BYTES = 32 << 20
+
+
+def _sizes(item: SampleBlock | Batch) -> tuple[int, int]:
+    """Its samples and its bytes."""
+    return (item.samples, item.samples) if isinstance(item, Batch) else (len(item.samples), item.samples.nbytes)
 
 
 class Backlog:
     def __init__(self, max_bytes: int = MAX_BYTES) -> None:
         self._max_bytes = max_bytes
-        self._blocks: deque[SampleBlock | None] = deque()
+        self._blocks: deque[SampleBlock | Batch | None] = deque()
         self._changed = threading.Condition()
         self._bytes = self._missing = 0
         self.dropped_samples = 0
 
-    def put(self, block: SampleBlock | None) -> None:
+    def put(self, item: SampleBlock | Batch | None) -> None:
         """None ends the stream."""
+        samples, size = _sizes(item) if item else (0, 0)
         with self._changed:
-            if block and self._bytes + block.samples.nbytes > self._max_bytes:
-                self._missing += block.lost + len(block.samples)
-                self.dropped_samples += len(block.samples)
+            if self._bytes + size > self._max_bytes:
+                self._missing += samples + (item.lost if isinstance(item, SampleBlock) else 0)
+                self.dropped_samples += samples
                 return
-            if block:
-                self._bytes += block.samples.nbytes
-                block, self._missing = replace(block, lost=block.lost + self._missing), 0
-            self._blocks.append(block)
+            if isinstance(item, SampleBlock):
+                item, self._missing = replace(item, lost=item.lost + self._missing), 0
+            self._bytes += size
+            self._blocks.append(item)
             self._changed.notify()
 
-    def get(self) -> SampleBlock | None:
+    def get(self) -> SampleBlock | Batch | None:
         with self._changed:
             self._changed.wait_for(lambda: self._blocks)
-            block = self._blocks.popleft()
-            self._bytes -= block.samples.nbytes if block else 0
-            return block
+            item = self._blocks.popleft()
+            self._bytes -= _sizes(item)[1] if item else 0
+            return item

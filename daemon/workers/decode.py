@@ -4,7 +4,6 @@ import gc
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from multiprocessing.connection import Connection, wait
 from multiprocessing.reduction import recv_handle
 from pathlib import Path
@@ -15,9 +14,11 @@ from gridsniff.daemon.pipeline import Pipeline, Result
 from gridsniff.daemon.records import TOPICS, Envelope, to_json
 from gridsniff.daemon.signals import SIGNALS
 from gridsniff.daemon.workers.evidence import Evidence
+from gridsniff.daemon.workers.intake import Intake
 from gridsniff.daemon.workers.process import Parent, run_worker
 from gridsniff.daemon.workers.products import Products
 from gridsniff.daemon.workers.topology import TopologyKeeper
+from gridsniff.dsp.blocks.joining import joined
 from gridsniff.dsp.stream import Fields, SampleBlock
 
 _CHORES_S = 0.5
@@ -36,9 +37,8 @@ class Decoding:
         )
         self._products = Products(source.options, folder, lambda batch: parent.send("records", [("stream", batch)]))
         self._capture: Connection | None = None
-        self._shift: int | None = 0  # from the capture process's indexes to the stream's
-        self._end = 0
-        self._block_s = self._metrics_s = time.monotonic()
+        self._intake = Intake(source.driver, source.settings)
+        self._metrics_s = time.monotonic()
         self._flushed = True
         self._disk_faults: set[str] = set()
         with self._sparing_disk("topology"):
@@ -70,31 +70,32 @@ class Decoding:
                     self._evidence.consider(record)
         self._publish([record for record, _ in results if record["kind"] in TOPICS])
 
+    def _feed(self, blocks: list[SampleBlock]) -> None:
+        for block in blocks if self._evidence else joined(blocks):  # evidence keeps each window's marks
+            self._flushed = False
+            if self._evidence:
+                self._evidence.recent.add(block)
+            self._handle(self._pipeline.feed(block))
+
     def _flush(self) -> None:
+        self._feed(self._intake.flush())
         if not self._flushed:
             self._handle(self._pipeline.flush())
         self._flushed = True
 
     def _receive(self, capture: Connection) -> None:
         try:
-            block: SampleBlock = capture.recv()
+            item = capture.recv()
         except (EOFError, OSError):
             capture.close()
             self._capture = None
             self._flush()
-            return
-        if self._shift is None:  # a new capture process counts from zero again
-            lost = max(1, round((time.monotonic() - self._block_s) * block.rate_hz)) if self._end else 0
-            self._shift, block = self._end + lost - block.index, replace(block, lost=lost)
-        block = replace(block, index=block.index + self._shift)
-        self._end, self._block_s, self._flushed = block.index + len(block.samples), time.monotonic(), False
-        if self._evidence:
-            self._evidence.recent.add(block)
-        self._handle(self._pipeline.feed(block))
+        else:
+            self._feed(self._intake.add(item))
 
     def _chores(self, now_s: float, last: bool = False) -> None:
         self._products.flush()
-        pipeline, starved_s = self._pipeline, now_s - self._block_s
+        pipeline, starved_s = self._pipeline, now_s - self._intake.block_s
         pipeline.envelope.clock_synced = host.clock_synced()
         if starved_s > _STARVED_S or last:
             self._flush()
@@ -110,7 +111,7 @@ class Decoding:
                 self._publish([pipeline.envelope.wrap("topology", described, time.time(), round(pipeline.offset_s, 6))])
             with self._sparing_disk("topology"):
                 self._keeper.save_if_due(due_s)
-        self._parent.send("alive")
+        self._parent.send("alive", self._intake.health())
 
     def _drain(self) -> None:
         while self._capture and self._capture.poll(0.2):
@@ -130,7 +131,9 @@ class Decoding:
                     return
                 if self._capture:
                     self._capture.close()
-                self._capture, self._shift = Connection(recv_handle(control)), None
+                self._flush()
+                self._intake.start_again()
+                self._capture = Connection(recv_handle(control))
             if (now_s := time.monotonic()) >= chores_s:
                 self._chores(now_s)
                 chores_s = min(now_s + _CHORES_S, self._metrics_s + self._interval_s)

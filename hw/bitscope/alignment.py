@@ -1,5 +1,6 @@
 """Finds where two scopes' windows show the same moment."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ _LONGEST_S = 0.008  # of the overlap; more adds little
 _FEWEST = 48
 _MAIN_LOBE_S = 100e-6
 _CLEARANCE = 1.6  # of the peak over the next highest
+_LIKENESS = 0.5  # the least correlation coefficient; one frame's tail can resemble the next one's head
 
 
 @dataclass(frozen=True)
@@ -62,11 +64,14 @@ def align(earlier: Array, later: Array, guess: float, doubt: int, rate_hz: float
     lag = _lag(first, second, lowest, highest, round(_MAIN_LOBE_S * rate_hz))
     if lag is None:
         return None
-    first, second = first[max(0, round(lag)) :], second[max(0, -round(lag)) :]
-    count = min(len(first), len(second))
-    energies = first[:count] ** 2, second[:count] ** 2
-    if count < _FEWEST or not all(energy.any() for energy in energies):
+    whole = math.floor(lag)
+    first, second = first[max(0, whole) :], second[max(0, -whole) :]
+    if (count := min(len(first) - 1, len(second))) < _FEWEST:
         return None
+    second, between = second[:count], first[:count] + np.diff(first[: count + 1]) * np.float32(lag - whole)
+    if not between @ second > _LIKENESS * math.sqrt((between @ between) * (second @ second)):
+        return None
+    energies = first[:count] ** 2, second**2
     # The clocks differ, so the lag holds only where the signal that gave it was.
-    middle = max(0, -round(lag)) + float(energies[1] @ np.arange(count) / energies[1].sum())
+    middle = max(0, -whole) + float(energies[1] @ np.arange(count) / energies[1].sum())
     return Match(begin + lag + middle, skip + middle, float(energies[0].sum() / energies[1].sum()) ** 0.5)

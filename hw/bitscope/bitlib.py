@@ -9,14 +9,15 @@ from contextlib import ExitStack, closing, suppress
 
 import numpy as np
 
-from gridsniff.dsp.stream import Array, Fields
+from gridsniff.dsp.stream import Fields
 from gridsniff.hw import usb
 from gridsniff.hw.bitscope.link import Link, attach, open_serial
 from gridsniff.hw.bitscope.protocol import SerialScope
-from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, Setup, Trace
+from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, STALE_SAMPLES, WINDOW_SAMPLES, Arming, Samples, Setup, Trace
 from gridsniff.hw.source import DeviceError
 
 _OPENING_S, _PATIENCE_S = 10.0, 1.5
+_DOUBT_S = 0.002  # there are no timestamps to read
 
 
 def _end(worker: "subprocess.Popen[bytes]") -> None:
@@ -26,10 +27,13 @@ def _end(worker: "subprocess.Popen[bytes]") -> None:
 
 
 class BitLibScope:
+    longest_trace_s = 0.0  # BitLib's timeout is the host's
+
     def __init__(self, link: str, rate_hz: float, library: str) -> None:
         self._name, self._rate_hz, self._library = link, rate_hz, library
         self._link, self._stack = Link(lambda data: None), ExitStack()
         self._span_v = 0.0
+        self._waits = self._cut_short = False
 
     def close(self) -> None:
         self._stack.close()
@@ -59,20 +63,30 @@ class BitLibScope:
         self._ask(self._library, port, self._rate_hz, BUFFER_SAMPLES)
         return str((await self._reply(_OPENING_S))["revision"])
 
-    async def trace(self, setup: Setup, cancel: asyncio.Event) -> Trace:
+    async def arm(self, setup: Setup) -> Arming:
         self._ask("trace", setup.span_v, setup.trigger_v, setup.pretrigger_s)
-        while setup.trigger_v is not None and not await self._link.wait_for(1, 0.02):
-            if cancel.is_set():
+        self._waits, self._cut_short = setup.trigger_v is not None, False
+        return Arming(asyncio.get_running_loop().time() + BUFFER_SAMPLES / self._rate_hz, _DOUBT_S, 0.0)
+
+    def cut_short(self) -> None:
+        self._cut_short = True
+        self._link.wake()
+
+    async def finish(self) -> Trace:
+        while self._waits and not self._link.unread:
+            if self._cut_short:
                 self._ask("cancel")
                 break
+            await self._link.wait_for(1, 60.0, wakeable=True)
         reply = await self._reply()
-        self._span_v = reply["span_v"]
-        return Trace(BUFFER_SAMPLES, reply["ended_s"] - BUFFER_SAMPLES / self._rate_hz, None, 0.0)
+        self._span_v, start_s = reply["span_v"], reply["ended_s"] - WINDOW_SAMPLES / self._rate_hz
+        return Trace(WINDOW_SAMPLES, start_s, None, BUFFER_SAMPLES / self._rate_hz, self._waits and not self._cut_short)
 
-    async def dump(self) -> tuple[Array, int]:
+    async def dump(self) -> Samples:
         self._ask("dump")
         await self._reply()
-        volts = np.frombuffer(await self._link.read(8 * BUFFER_SAMPLES, _PATIENCE_S), np.float64)
+        volts = np.frombuffer(await self._link.read(8 * BUFFER_SAMPLES, _PATIENCE_S), np.float64)[STALE_SAMPLES:]
         if not (np.abs(volts) < 100).all():
             raise DeviceError("BitLib returned impossible voltages; check the cable")
-        return volts.astype(np.float32), int(np.count_nonzero(np.abs(volts) >= 0.495 * self._span_v))
+        codes = np.clip(volts * (256 / self._span_v) + 128, 0, 255).astype(np.uint8)
+        return Samples(codes.tobytes(), self._span_v, volts.tobytes())

@@ -11,59 +11,105 @@ import serial
 
 from gridsniff.hw.source import DeviceError
 
+Arrival = tuple[int, float]  # so many bytes came at this host time
+
 _MOST_UNREAD = 1 << 22
+_GULP = 2048  # half of what a tty holds
+_SHORTEST_NAP_S = 0.002
 _ADVICE = {
     errno.ENOENT: "check the cable and the path (ls /dev/serial/by-id)",
     errno.EACCES: "add this user to the dialout group",
     errno.EAGAIN: "another program has it open; stop that one",
+    errno.EPERM: "systemd's DeviceAllow denies it, as when the USB serial driver is loaded after the service starts; "
+    "run: sudo systemctl restart gridsniff",
 }
 
 
 class Link:
     def __init__(self, send: Callable[[bytes], None], close: Callable[[], None] = lambda: None) -> None:
         self.send, self.close = send, close
+        self.arrivals: list[Arrival] | None = None  # kept while this is a list
         self._unread = bytearray()
         self._wanted = 0
-        self._changed = asyncio.Event()
+        self._waiter: asyncio.Future[None] | None = None
         self._fault: str | None = None
+        self._wakeable = self._in_bulk = False
+        self._gulp_s = 0.0
+
+    @property
+    def unread(self) -> int:
+        return len(self._unread)
+
+    @property
+    def nap_s(self) -> float:
+        """How long the port may be left alone. USB hands a dump over each millisecond, and waking costs CPU."""
+        far_from_done = self._in_bulk and self._wanted - len(self._unread) > 1.2 * _GULP
+        return self._gulp_s if far_from_done and self._gulp_s > _SHORTEST_NAP_S else 0.0
+
+    def _rouse(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
 
     def feed(self, data: bytes) -> None:
         self._unread += data
+        if self.arrivals is not None:
+            self.arrivals.append((len(data), asyncio.get_running_loop().time()))
         if len(self._unread) > _MOST_UNREAD:
             self._unread.clear()
             self.fail("it sends without being asked")
         if len(self._unread) >= self._wanted:
-            self._changed.set()
+            self._rouse()
 
     def fail(self, reason: str) -> None:
         self._fault = reason
-        self._changed.set()
+        self._rouse()
 
-    async def wait_for(self, count: int, timeout_s: float) -> bool:
+    def wake(self) -> None:
+        """Ends a wait that allows it."""
+        if self._wakeable:
+            self._rouse()
+
+    async def wait_for(self, count: int, timeout_s: float, wakeable: bool = False) -> bool:
         """Whether `count` bytes are there to read."""
         if len(self._unread) < count and not self._fault:
-            self._wanted = count
-            self._changed.clear()
-            timer = asyncio.get_running_loop().call_later(timeout_s, self._changed.set)
+            loop = asyncio.get_running_loop()
+            self._wanted, self._wakeable, self._waiter = count, wakeable, loop.create_future()
+            timer = loop.call_later(timeout_s, self._rouse)
             try:
-                await self._changed.wait()
+                await self._waiter
             finally:
                 timer.cancel()
         if self._fault:
             raise DeviceError(self._fault)
         return len(self._unread) >= count
 
-    async def read(self, count: int, patience_s: float) -> bytes:
-        """Fails if nothing arrives for `patience_s`, or if the whole takes twenty times as long."""
+    async def arrives(self, count: int, patience_s: float) -> bool:
+        """False if nothing comes for `patience_s`, or if the whole takes twenty times as long."""
         for _ in range(20):
             had = len(self._unread)
-            if await self.wait_for(count, patience_s):
-                return self.take(count)
+            # The host may have stood still for the whole wait, so look once more.
+            if await self.wait_for(count, patience_s) or await self.wait_for(count, 0.02):
+                return True
             if len(self._unread) == had:
                 break
+        return False
+
+    async def read(self, count: int, patience_s: float) -> bytes:
+        if len(self._unread) >= count or await self.arrives(count, patience_s):
+            return self.take(count)
         raise DeviceError(
             f"no answer: {len(self._unread)} of {count} bytes came in time; is it a BitScope, and powered?"
         )
+
+    async def read_bulk(self, count: int, patience_s: float) -> bytes:
+        """Like `read`, with naps that follow the speed of the quickest recent ones."""
+        now = asyncio.get_running_loop().time
+        started_s, self._in_bulk = now(), True
+        data = await self.read(count, patience_s)
+        self._in_bulk, gulp_s = False, (now() - started_s) * _GULP / count
+        if count > 2 * _GULP:
+            self._gulp_s = min(gulp_s, 1.05 * self._gulp_s or gulp_s, 0.02)
+        return data
 
     def take(self, count: int = _MOST_UNREAD) -> bytes:
         data = bytes(self._unread[:count])
@@ -74,19 +120,29 @@ class Link:
 def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link:
     """A link over an open descriptor, which `release` closes."""
     loop = asyncio.get_running_loop()
+    nap: asyncio.TimerHandle | None = None
 
     def receive() -> None:
+        nonlocal nap
         try:
             data = os.read(descriptor, 1 << 16)
         except BlockingIOError:
-            return
+            data = None
         except OSError:
             data = b""
-        if data:
-            link.feed(data)
-        else:
+        if data == b"" and not nap:  # after a nap, an empty tty reads the same as one that is gone
             loop.remove_reader(descriptor)
             link.fail(end_means)
+            return
+        if data:
+            link.feed(data)
+        if data and (nap_s := link.nap_s):
+            if not nap:
+                loop.remove_reader(descriptor)
+            nap = loop.call_later(nap_s, receive)
+        elif nap:
+            nap = None
+            loop.add_reader(descriptor, receive)
 
     def send(data: bytes) -> None:
         try:
@@ -97,6 +153,8 @@ def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link
             raise DeviceError("it has stopped taking commands")
 
     def close() -> None:
+        if nap:
+            nap.cancel()
         loop.remove_reader(descriptor)
         release()
 

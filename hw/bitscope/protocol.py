@@ -1,34 +1,55 @@
-"""Drives a BitScope Micro through its serial protocol. Every echo and reply is checked."""
+"""Drives a BitScope Micro through its serial protocol. Every echo and reply is checked.
+
+    host   registers >D                                          registers >A
+    scope  echo, 02 CR stamp CR ... status CR stamp CR address CR    echo, the samples
+
+A trace is timed by the scope itself: its trigger is set never to fire, the ring keeps the newest samples, and the
+Timeout register ends it.
+"""
 
 import asyncio
 import re
+import statistics
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
-import numpy as np
-
-from gridsniff.dsp.stream import Array
 from gridsniff.hw.bitscope import registers
-from gridsniff.hw.bitscope.link import Link
-from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, Setup, Trace
+from gridsniff.hw.bitscope.clock import WRAP, ScopeClock
+from gridsniff.hw.bitscope.link import Arrival, Link
+from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, STALE_SAMPLES, Arming, Samples, Setup, Trace
 from gridsniff.hw.settings import SCOPE_CLOCK_HZ, scope_divider
 from gridsniff.hw.source import DeviceError
 
 PATIENCE_S = 0.4
+_OVERDUE_S = 0.1  # then a trace that should have ended is cancelled
+_SLOWEST_LEAD_S = 0.02  # more is a stall, or a scope that was not ready
+_TIMING_FAULT_S = 0.001
+_LONGEST_TIMEOUT_S = 0xFFFF * registers.TIMEOUT_STEP_S
 _STREAMING = 2
-_WRAP = 1 << 32
-_DRIFT = 300e-6  # the most that a scope's clock and the host's differ
+_TRIGGERED = 0
 _ARMED = re.compile(rb"02\r([0-9a-fA-F]{8})\r")
-_CLOSING = re.compile(rb"0[013]\r([0-9a-fA-F]{8})\r([0-9a-fA-F]{8})\r")
+_CLOSING = re.compile(rb"(0[013])\r([0-9a-fA-F]{8})\r([0-9a-fA-F]{8})\r")
 _ARMED_BYTES, _CLOSING_BYTES = 12, 21
-_ONE_CHANNEL = {"BufferMode": 0, "TraceDelay": 0, "AnalogEnable": 0x01, "KitchenSinkA": 0x80, "KitchenSinkB": 0x80}
-_COMPARATOR = {"SpockOption": 0x01, "TriggerLogic": 0x80, "TriggerIntro": 1, "TriggerOutro": 1}
-_PLAIN_DUMP = {"DumpMode": 0, "DumpChan": 0, "DumpRepeat": 1, "DumpSend": 1, "DumpSkip": 0}
-
-
-def to_volts(data: bytes, span_v: float) -> tuple[Array, int]:
-    codes = np.frombuffer(data, np.uint8)
-    return (codes.astype(np.float32) - 127.5) * np.float32(span_v / 256), data.count(0) + data.count(255)
+_FIXED = {
+    "BufferMode": 0,
+    "TraceDelay": 0,
+    "AnalogEnable": 0x01,
+    "DigitalEnable": 0,
+    "KitchenSinkA": 0x80,
+    "KitchenSinkB": 0x80,
+    "SpockOption": 0x01,
+    "TriggerLogic": 0x80,
+    "TriggerOutro": 1,
+    "DumpMode": 0,
+    "DumpChan": 0,
+    "DumpRepeat": 1,
+    "DumpSend": 1,
+    "DumpSkip": 0,
+}
+# An open mask is always true: as a level it fires at once, and as an edge never.
+_AT_ONCE = {"TriggerMask": 0xFF, "TriggerIntro": 0, "TraceIntro": 0, "TraceOutro": BUFFER_SAMPLES}
+_NEVER = _AT_ONCE | {"TriggerIntro": 1}
 
 
 def _fields(pattern: re.Pattern[bytes], reply: bytes) -> list[int]:
@@ -37,28 +58,13 @@ def _fields(pattern: re.Pattern[bytes], reply: bytes) -> list[int]:
     return [int(field, 16) for field in match.groups()]
 
 
-class _Clock:
-    """Ties the scope's wrapping timestamps to host time. Each arming lies between a request and its reply."""
+def _comparator(level_v: float, on_edge: bool, before: int, after: int) -> dict[str, int]:
+    trigger = {"TriggerMask": 0x7F, "TriggerIntro": int(on_edge), "TriggerLevel": registers.trigger_level(level_v)}
+    return trigger | {"TraceIntro": before, "TraceOutro": after}
 
-    def __init__(self) -> None:
-        self._earliest = self._latest = self._updated_s = 0.0  # host time at the scope's zero
-        self._known = False
 
-    def armed(self, stamp: int, asked_s: float, answered_s: float) -> float:
-        wraps = round(((asked_s - self._earliest) * SCOPE_CLOCK_HZ - stamp) / _WRAP) if self._known else 0
-        own_s = (stamp + wraps * _WRAP) / SCOPE_CLOCK_HZ
-        slack_s = _DRIFT * (asked_s - self._updated_s)
-        earliest, latest = (
-            max(self._earliest - slack_s, asked_s - own_s),
-            min(self._latest + slack_s, answered_s - own_s),
-        )
-        if not self._known or earliest > latest:
-            earliest, latest = asked_s - own_s, answered_s - own_s
-        self._earliest, self._latest, self._updated_s, self._known = earliest, latest, asked_s, True
-        return own_s
-
-    def host_s(self, own_s: float) -> float:
-        return own_s + (self._earliest + self._latest) / 2
+def _now_s() -> float:
+    return asyncio.get_running_loop().time()
 
 
 class SerialScope:
@@ -66,10 +72,17 @@ class SerialScope:
         self._connect = connect
         self._ticks, self._scale = scope_divider(rate_hz)
         self._period_s = self._ticks * self._scale / SCOPE_CLOCK_HZ
+        self._ring_s = (BUFFER_SAMPLES + 2) * self._period_s
+        self.longest_trace_s = _LONGEST_TIMEOUT_S if self._ring_s < _LONGEST_TIMEOUT_S else 0.0
         self._link = Link(lambda data: None)
         self._written: dict[str, int] = {}
-        self._clock = _Clock()
+        self._clock = ScopeClock()
+        self._leads_s = deque([0.0], maxlen=9)  # from sending a request to the scope's arming
         self._span_v, self._address, self._count = 0.0, 0, 0
+        self._armed_stamp, self._armed_s, self._asked_s = 0, 0.0, 0.0
+        self._deadline_s = 0.0
+        self._timed_s: float | None = None  # the length that was programmed
+        self._cut_short = False
 
     def close(self) -> None:
         link, self._link = self._link, Link(lambda data: None)
@@ -80,20 +93,24 @@ class SerialScope:
 
     async def open(self) -> str:
         self._link = self._connect()
-        self._link.send(b"!")
-        # Old samples may hold any byte, so the reset is over only when the line falls quiet.
-        for _ in range(60):
-            heard = await self._link.read(1, PATIENCE_S) + self._link.take()
-            if heard.endswith(b"!") and not await self._link.wait_for(1, 0.03):
-                break
-        else:
-            raise DeviceError("it keeps sending after a reset; is it a BitScope?")
+        await self.reset()
         await self._command(b"?")
         reply = await self._link.read(10, PATIENCE_S)
         revision = reply.strip(b"\r").decode("latin-1")
         if revision not in registers.REVISIONS:
             raise DeviceError(f"it calls itself {reply!r}; only the BitScope Micro (BS05) is supported")
         return revision
+
+    async def reset(self) -> None:
+        self._written, self._clock, self._link.arrivals = {}, ScopeClock(), None
+        self._link.send(b"!")
+        # Old samples may hold any byte, so the reset is over only when the line falls quiet.
+        deadline_s = _now_s() + 2.0
+        while _now_s() < deadline_s:
+            heard = await self._link.read(1, PATIENCE_S) + self._link.take()
+            if heard.endswith(b"!") and not await self._link.wait_for(1, 0.03):
+                return
+        raise DeviceError("it keeps sending after a reset; is it a BitScope?")
 
     async def _command(self, command: bytes) -> None:
         self._link.send(command)
@@ -105,28 +122,50 @@ class SerialScope:
         self._written.update(changed)
         return registers.write_commands(changed)
 
-    async def _apply(self, setup: Setup, trace_mode: int = 0) -> None:
-        low, high = registers.CONVERTER[setup.span_v]
-        at_once = setup.trigger_v is None
-        intro = min(round(setup.pretrigger_s / self._period_s), BUFFER_SAMPLES // 4)
-        # Should the open mask not fire at once, the timeout ends the trace with the ring just as full.
-        timeout = round((BUFFER_SAMPLES * self._period_s + 0.001) / registers.TIMEOUT_STEP_S)
-        wanted = {"TraceMode": trace_mode, "ClockTicks": self._ticks, "ClockScale": self._scale}
-        wanted |= {"ConverterLo": low, "ConverterHi": high, "TraceIntro": intro, "TraceOutro": BUFFER_SAMPLES - intro}
-        wanted |= {
-            "TriggerMask": 0xFF if at_once else 0x7F,
-            "TriggerLevel": registers.trigger_level(setup.trigger_v or 0),
-        }
-        wanted |= {"Timeout": timeout if at_once and timeout < 1 << 16 else 0}
-        if changes := self._changes(wanted | _ONE_CHANNEL | _COMPARATOR | _PLAIN_DUMP):
+    async def _apply(self, span_v: float, chosen: dict[str, int]) -> None:
+        low, high = registers.CONVERTER[span_v]
+        usual = {"TraceMode": 0, "ClockTicks": self._ticks, "ClockScale": self._scale}
+        if changes := self._changes(usual | {"ConverterLo": low, "ConverterHi": high} | _FIXED | chosen):
             await self._command(changes + b">U")
-        self._span_v = setup.span_v
+        self._span_v = span_v
 
-    async def _closing(self, triggered: bool, cancel: asyncio.Event) -> list[int]:
-        if not triggered:
-            await self._link.wait_for(_CLOSING_BYTES, BUFFER_SAMPLES * self._period_s + 0.01)
-        while triggered and not await self._link.wait_for(1, 0.02):
-            if cancel.is_set():
+    async def _start(self, timeout_s: float) -> float:
+        """Starts a trace, and returns the host time at which it began."""
+        steps = round(timeout_s / registers.TIMEOUT_STEP_S) if timeout_s <= _LONGEST_TIMEOUT_S else 0
+        self._asked_s = _now_s()
+        await self._command(self._changes({"Timeout": steps}) + registers.write_commands({"SampleAddress": 0}) + b">D")
+        (self._armed_stamp,) = _fields(_ARMED, await self._link.read(_ARMED_BYTES, PATIENCE_S))
+        self._armed_s = self._clock.armed(self._armed_stamp, self._asked_s, _now_s())
+        return self._clock.host_s(self._armed_s)
+
+    async def arm(self, setup: Setup) -> Arming:
+        self._cut_short, self._timed_s, length_s = False, None, self._ring_s
+        if setup.trigger_v is not None:
+            before = min(STALE_SAMPLES + round(setup.pretrigger_s / self._period_s), BUFFER_SAMPLES // 4)
+            trigger = _comparator(setup.trigger_v, setup.on_edge, before, BUFFER_SAMPLES - before)
+            await self._apply(setup.span_v, trigger)
+            began_s, length_s = await self._start(0.0), float("inf")
+        elif setup.end_s is not None and self.longest_trace_s:
+            await self._apply(setup.span_v, _NEVER)
+            wanted_s = setup.end_s - _now_s() - statistics.median(self._leads_s)
+            self._timed_s = length_s = min(max(wanted_s, self._ring_s), self.longest_trace_s)
+            began_s = await self._start(length_s)
+        else:
+            await self._apply(setup.span_v, _AT_ONCE)
+            began_s = await self._start(length_s + 0.001)  # should it not fire at once, the ring is just as full
+        if began_s - self._asked_s < _SLOWEST_LEAD_S:
+            self._leads_s.append(began_s - self._asked_s)
+        self._deadline_s = began_s + length_s + _OVERDUE_S
+        return Arming(began_s + length_s, self._clock.doubt_s, _now_s() - self._asked_s)
+
+    def cut_short(self) -> None:
+        self._cut_short = True
+        self._link.wake()
+
+    async def _closing(self) -> list[int]:
+        """The status, the last sample's stamp and the ring's next address."""
+        while not self._link.unread:
+            if self._cut_short or _now_s() >= self._deadline_s:
                 self._link.send(b"K")
                 # If the trace ended just then, the echo follows the closing packet, and a second packet may too.
                 reply = await self._link.read(_CLOSING_BYTES + 1, PATIENCE_S)
@@ -134,33 +173,44 @@ class SerialScope:
                     await self._link.wait_for(_CLOSING_BYTES, 0.05)
                     self._link.take()
                 return _fields(_CLOSING, reply.replace(b"K", b""))
+            await self._link.wait_for(1, min(self._deadline_s - _now_s() + 0.001, 60.0), wakeable=True)
         return _fields(_CLOSING, await self._link.read(_CLOSING_BYTES, PATIENCE_S))
 
-    async def trace(self, setup: Setup, cancel: asyncio.Event) -> Trace:
-        await self._apply(setup)
-        now = asyncio.get_running_loop().time
-        asked_s = now()
-        await self._command(registers.write_commands({"SampleAddress": 0}) + b">D")
-        (armed,) = _fields(_ARMED, await self._link.read(_ARMED_BYTES, PATIENCE_S))
-        answered_s = now()
-        armed_s = self._clock.armed(armed, asked_s, answered_s)
-        ended, self._address = await self._closing(setup.trigger_v is not None, cancel)
-        length_s = (ended - armed) % _WRAP / SCOPE_CLOCK_HZ
-        if length_s > now() - asked_s + 0.05:
+    async def finish(self) -> Trace:
+        status, ended, self._address = await self._closing()
+        length_s = (ended - self._armed_stamp) % WRAP / SCOPE_CLOCK_HZ
+        if length_s > _now_s() - self._asked_s + 0.05:
             raise DeviceError("its timestamps make no sense; check the cable and the hub's power")
-        self._count = max(1, min(BUFFER_SAMPLES, round(length_s / self._period_s)))
-        start_s = armed_s + length_s - (self._count - 1) * self._period_s
-        return Trace(self._count, self._clock.host_s(start_s), start_s, answered_s - asked_s)
+        if self._timed_s and not self._cut_short and abs(length_s - self._timed_s) > _TIMING_FAULT_S:
+            self.longest_trace_s = 0.0  # this unit does not end a trace when told to
+        self._count = max(STALE_SAMPLES + 1, min(BUFFER_SAMPLES, round(length_s / self._period_s)))
+        count = self._count - STALE_SAMPLES
+        start_s = self._armed_s + length_s - (count - 1) * self._period_s
+        return Trace(count, self._clock.host_s(start_s), start_s, length_s, status == _TRIGGERED)
 
-    async def start_stream(self, span_v: float) -> None:
-        await self._apply(Setup(span_v), _STREAMING)
-        await self._command(b"T")
-
-    async def read_stream(self, count: int) -> bytes:
-        """At least `count` samples."""
-        return await self._link.read(count, PATIENCE_S) + self._link.take()
-
-    async def dump(self) -> tuple[Array, int]:
+    async def dump(self) -> Samples:
         start = registers.write_commands({"SampleAddress": (self._address - self._count) % BUFFER_SAMPLES})
         await self._command(self._changes({"DumpCount": self._count}) + start + b">A")
-        return to_volts(await self._link.read(self._count, PATIENCE_S), self._span_v)
+        return Samples((await self._link.read_bulk(self._count, PATIENCE_S))[STALE_SAMPLES:], self._span_v)
+
+    async def fires(self, span_v: float, level_v: float, within_s: float) -> bool:
+        """Whether the comparator finds the input above a level. Nothing is dumped, so it takes a few milliseconds."""
+        await self._apply(span_v, _comparator(level_v, False, 0, 1))
+        within_s = max(within_s, 16 * self._period_s)
+        self._cut_short, self._deadline_s = False, await self._start(within_s) + within_s + 0.01
+        return (await self._closing())[0] == _TRIGGERED
+
+    async def start_stream(self, span_v: float) -> None:
+        """A stream ignores ClockScale, so the whole divider goes into ClockTicks. `reset` ends it."""
+        clock = {"TraceMode": _STREAMING, "ClockTicks": self._ticks * self._scale, "ClockScale": 1}
+        await self._apply(span_v, clock | _AT_ONCE | {"Timeout": 0})
+        await self._command(b"T")
+        self._link.arrivals = [(self._link.unread, _now_s())] if self._link.unread else []
+
+    async def read_stream(self, for_s: float) -> tuple[bytes, list[Arrival]]:
+        """What comes in that time, and how it came."""
+        await self._link.wait_for(1 << 30, for_s, wakeable=True)
+        if not await self._link.arrives(1, PATIENCE_S):
+            raise DeviceError("its continuous trace brings no samples")
+        arrivals, self._link.arrivals = self._link.arrivals or [], []
+        return self._link.take(), arrivals

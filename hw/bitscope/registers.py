@@ -23,6 +23,7 @@ REGISTERS = {
     "TriggerIntro": (0x32, 2),
     "TriggerOutro": (0x34, 2),
     "AnalogEnable": (0x37, 1),
+    "DigitalEnable": (0x38, 1),
     "ConverterLo": (0x64, 2),
     "ConverterHi": (0x66, 2),
     "TriggerLevel": (0x68, 2),

@@ -1,204 +1,205 @@
-"""Arms scopes in turn, hands their windows on in order, and brings failed scopes back."""
+"""Keeps every scope at the work that the mode calls for, and brings failed scopes back. Each has a task of its own."""
 
 import asyncio
-import statistics
-from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from functools import partial
 
 from gridsniff.dsp.stream import Fields
 from gridsniff.hw.backoff import Backoff
-from gridsniff.hw.bitscope.levels import Levels
-from gridsniff.hw.bitscope.schedule import Plan, make_plan
-from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, Scope, Setup, Trace, Window
+from gridsniff.hw.bitscope.comparator import PROBE_S, Comparator
+from gridsniff.hw.bitscope.levels import Ranging
+from gridsniff.hw.bitscope.member import Member
+from gridsniff.hw.bitscope.modes import Modes
+from gridsniff.hw.bitscope.protocol import SerialScope
+from gridsniff.hw.bitscope.schedule import Plan
+from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, Scope, StreamPiece, Trace, Window
+from gridsniff.hw.bitscope.stream import Stream
+from gridsniff.hw.bitscope.turns import Turn, Turns
 from gridsniff.hw.settings import BitScopeSettings
 from gridsniff.hw.source import DeviceError, Report
 
-_PRETRIGGER_S = 0.003  # a whole chirp, should only its end fire the trigger
 _LONGEST_WAIT_S = 5.0  # for a trigger; then the noise is fetched, which shows that the scope lives
-_SLOW_ARMING_S = 0.025
+_SHORTEST_S = 0.004  # a trace that is cut shorter holds nothing that the one before it lacks
 _RESET_EVERY = 3  # failures
-_REPLAN_S = 0.2  # blind times change slowly
-_STEADY_WINDOWS = 20
+_REPLAN_S = 0.5  # blind times change slowly
+_STEADY_S = 4.0
 
 
-@dataclass(eq=False)
-class Member:
-    link: str
-    make_scope: Callable[[], Scope]
-    reset_usb: Callable[[], bool] = lambda: False
-    state: str = "starting"
-    revision: str | None = None
-    error: str | None = None
-    windows: int = 0
-    faults: int = 0
-    blind_times_s: deque[float] = field(default_factory=lambda: deque(maxlen=9))
-    rest_s: float = 0.0  # for a scope that will not arm until so long after a trace
-
-    @property
-    def blind_s(self) -> float:
-        return statistics.median(tuple(self.blind_times_s))
-
-    def describe(self) -> Fields:
-        shown: Fields = {
-            name: getattr(self, name) for name in ("link", "state", "revision", "error", "windows", "faults")
-        }
-        return shown | {"blind_ms": round(1e3 * self.blind_s, 1) if self.blind_times_s else None}
-
-
-@dataclass
-class _Turn:
-    setup: Setup
-    cancel: asyncio.Event = field(default_factory=asyncio.Event)
-    tracing: bool = True
-    done: bool = False
-    window: Window | None = None
-
-
-async def measure_blind_time(scope: Scope, setup: Setup, rate_hz: float) -> tuple[float, bool]:
-    """From captures back to back: the blind time, and whether the scope spends it before it will arm."""
-    traces: list[Trace] = []
-    for _ in range(3):
-        traces.append(await scope.trace(setup, asyncio.Event()))
-        if len(traces) < 3:
-            await scope.dump()
-    starts_s = [trace.start_s if trace.own_start_s is None else trace.own_start_s for trace in traces]
-    blind_s = min(starts_s[n + 1] - starts_s[n] - traces[n].count / rate_hz for n in range(2))
-    return blind_s, min(trace.arming_s for trace in traces[1:]) > _SLOW_ARMING_S
+def _now_s() -> float:
+    return asyncio.get_running_loop().time()
 
 
 class Relay:
     def __init__(
-        self, members: list[Member], settings: BitScopeSettings, deliver: Callable[[Window], None], report: Report
+        self,
+        members: list[Member],
+        settings: BitScopeSettings,
+        deliver: Callable[[Window | StreamPiece], None],
+        report: Report,
     ) -> None:
         self._members, self._settings, self._deliver, self._report = members, settings, deliver, report
-        self._window_s = BUFFER_SAMPLES / settings.rate
-        self._levels = Levels(settings.range_v, settings.trigger_v)
-        self._ready: deque[asyncio.Future[_Turn]] = deque()
-        self._turns: deque[_Turn] = deque()
-        self._changed = asyncio.Event()
-        self.plan = Plan("starting", 0, 0)
+        self._modes, self._turns = Modes(settings), Turns(settings.rate, deliver)
+        self._ranging = Ranging(settings.range_v)
+        self._stream: Stream | None = None
+        self._streamer: Member | None = None
+        self._changed, self._stopping = asyncio.Event(), asyncio.Event()
+        self._planned_s = 0.0
+
+    @property
+    def plan(self) -> Plan:
+        return self._modes.plan
 
     def health(self) -> Fields:
-        plan = self.plan
-        return {
-            "mode": plan.mode,
-            "scopes": [member.describe() for member in self._members],
-            "scopes_working": plan.scopes,
-            "scopes_needed": plan.scopes_needed,
-            "overlap_ms": round(1e3 * (self._window_s - plan.stagger_s), 1) if plan.mode == "relay" else None,
-            "range_v": self._levels.span_v,
-            "advice": self._advice(),
-        }
-
-    def _advice(self) -> str | None:
-        missing = self.plan.scopes_needed - self.plan.scopes
-        if missing <= 0:
-            return None
-        return f"{self.plan.scopes_needed} scopes would close the gap: add {missing}"
+        health = self._modes.describe() | {"range_v": self._ranging.span_v, "rearmed": self._turns.rearmed}
+        if (streamer := self._streamer) and health["mode"] == "stream":
+            health |= {"link": streamer.link, "revision": streamer.revision}
+        return health | {"scopes": [member.describe() for member in self._members]}
 
     async def run(self) -> None:
-        """Until cancelled."""
+        """Until `stop`. Whatever the scopes hold then is fetched first."""
         async with asyncio.TaskGroup() as tasks:
-            for member in self._members:
-                tasks.create_task(self._keep(member))
-            await self._dispatch()
+            keepers = {tasks.create_task(self._keep(member)): member for member in self._members}
+            await self._stopping.wait()
+            for task, member in keepers.items():
+                if member.state != "ok":
+                    task.cancel()
 
-    async def _next_change(self) -> None:
-        await self._changed.wait()
+    def stop(self) -> None:
+        self._stopping.set()
+        self._turns.cut_short()
+        self._announce()
+
+    def _announce(self) -> None:
+        """Wakes the scopes that have nothing to do."""
+        self._changed.set()
         self._changed.clear()
 
     def _replan(self) -> None:
-        before = self.plan
-        blind_times_s = [member.blind_s for member in self._members if member.state == "ok"]
-        self.plan = plan = make_plan(self._window_s, blind_times_s, self._settings.mode, before.mode)
-        if (plan.mode, plan.scopes) != (before.mode, before.scopes):
+        modes, self._planned_s = self._modes, _now_s()
+        if any(member.state == "starting" for member in self._members):
+            return
+        before, did = modes.plan, modes.doing
+        working = [member for member in self._members if member.scope]
+        keep_time = all(member.scope and member.scope.longest_trace_s for member in working)
+        jitter_s = self._turns.measure_jitter() if keep_time else None
+        holds = bool(self._stream and self._stream.holds)
+        modes.choose([member.blind_s for member in working], jitter_s, holds, _now_s())
+        plan = modes.plan
+        if (plan.mode, plan.scopes) != (before.mode, before.scopes) and plan.mode != "starting":
             details = {"mode": plan.mode, "scopes_working": plan.scopes, "scopes_needed": plan.scopes_needed}
-            self._report("cover_changed", details | {"advice": self._advice()})
-            for turn in self._turns if plan.mode == "relay" else ():
-                turn.cancel.set()
-
-    async def _dispatch(self) -> None:
-        loop = asyncio.get_running_loop()
-        armed_s = planned_s = -float("inf")
-        while any(member.state == "starting" for member in self._members):
-            await self._next_change()
-        while True:
-            working = sum(member.state == "ok" for member in self._members)
-            if working != self.plan.scopes or loop.time() - planned_s > _REPLAN_S:
-                self._replan()
-                planned_s = loop.time()
-            triggered = self.plan.mode == "trigger"
-            if not self._ready or (triggered and any(turn.tracing for turn in self._turns)):
-                await self._next_change()
-                continue
-            if not triggered:
-                # The loop's timers round up to a millisecond.
-                await asyncio.sleep(armed_s + self.plan.stagger_s - loop.time() - 0.0005)
-            levels = self._levels
-            turn = _Turn(Setup(levels.span_v, levels.trigger_v, _PRETRIGGER_S) if triggered else Setup(levels.span_v))
-            if triggered:
-                loop.call_later(_LONGEST_WAIT_S, turn.cancel.set)
-            self._turns.append(turn)
-            self._ready.popleft().set_result(turn)
-            armed_s = loop.time()
+            self._report("cover_changed", details | {"reason": modes.reason, "advice": modes.advice})
+        if modes.doing != did:
+            self._turns.cut_short()
+        self._announce()
 
     async def _keep(self, member: Member) -> None:
         backoff = Backoff(0.25, 15.0)
-        while True:
-            scope, windows = member.make_scope(), member.windows
+        while not self._stopping.is_set():
+            scope, opened_s = member.make_scope(), _now_s()
             try:
                 await self._work(member, scope)
+                return
             except DeviceError as fault:
                 if member.state != "failed":
                     self._report("scope_failed", {"link": member.link, "error": str(fault)})
-                member.state, member.error = "failed", str(fault)
+                member.scope, member.state, member.error = None, "failed", str(fault)
                 member.faults += 1
-                self._changed.set()
+                self._replan()
             finally:
                 scope.close()
-            if member.windows - windows >= _STEADY_WINDOWS:
+            if _now_s() - opened_s >= _STEADY_S:
                 backoff.reset()
             wait_s = backoff.fail()
             if backoff.failures % _RESET_EVERY == 0 and member.reset_usb():
                 self._report("usb_reset", {"link": member.link})
-            await asyncio.sleep(wait_s)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._stopping.wait(), wait_s)
 
     async def _work(self, member: Member, scope: Scope) -> None:
-        loop, rate_hz = asyncio.get_running_loop(), self._settings.rate
-        member.revision = await scope.open()
-        setup = Setup(self._levels.span_v)
-        blind_s, rests = await measure_blind_time(scope, setup, rate_hz)
-        ended_s = loop.time()
-        volts, clipped = await scope.dump()
-        self._levels.observe(Window(member.link, volts, ended_s, None, clipped), setup.span_v)
-        member.blind_times_s.extend([blind_s] * 9)
-        member.rest_s = blind_s if rests else 0.0
+        member.revision, span_v = await scope.open(), self._ranging.span_v
+        samples = await member.measure(scope, span_v, self._settings.rate)
+        comparator = Comparator(self._settings.trigger_v)
+        comparator.observe(samples, False, _now_s())
+        self._ranging.observe(samples, span_v, _now_s())
         if member.state == "failed":
             self._report("scope_recovered", {"link": member.link})
-        member.state, member.error = "ok", None
-        while True:
-            await asyncio.sleep(ended_s + member.rest_s - loop.time())
-            self._ready.append(granted := loop.create_future())
-            self._changed.set()
-            turn = await granted
-            try:
-                trace = await scope.trace(turn.setup, turn.cancel)
-                turn.tracing = False
-                self._changed.set()
-                volts, clipped = await scope.dump()
-                turn.window = Window(member.link, volts, trace.start_s, trace.own_start_s, clipped)
-            finally:
-                self._finish(turn)
-            member.windows += 1
-            ended_s = trace.start_s + trace.count / rate_hz
-            if trace.count > BUFFER_SAMPLES // 2 and not rests:
-                member.blind_times_s.append(loop.time() - ended_s + trace.arming_s / 2)
+        member.scope, member.state, member.error = scope, "ok", None
+        self._replan()
+        while not self._stopping.is_set():
+            if _now_s() - self._planned_s > _REPLAN_S:
+                self._replan()
+            doing, others = self._modes.doing, self._turns.open
+            if (rest_s := member.ended_s + member.rest_s - _now_s()) > 1e-6:
+                await asyncio.sleep(rest_s)
+            elif doing == "relay":
+                await self._capture_in_relay(member, scope)
+            elif doing == "trigger" and not any(turn.tracing for turn in others):
+                await self._capture_on_trigger(member, scope, comparator)
+            elif doing == "stream" and not others and isinstance(scope, SerialScope):
+                await self._run_stream(member, scope)
+            else:
+                await self._changed.wait()
+                continue
+            self._announce()
 
-    def _finish(self, turn: _Turn) -> None:
-        turn.tracing, turn.done = False, True
-        while self._turns and self._turns[0].done:
-            oldest = self._turns.popleft()
-            if oldest.window:
-                self._levels.observe(oldest.window, oldest.setup.span_v)
-                self._deliver(oldest.window)
+    async def _fetch(self, member: Member, turn: Turn, span_v: float, doing: str) -> tuple[Trace, Window]:
+        if self._modes.doing != doing or self._stopping.is_set():  # since the scope was armed
+            turn.scope.cut_short()
+        trace = await turn.scope.finish()
+        turn.tracing, member.ended_s = False, trace.start_s + trace.count / self._settings.rate
+        self._announce()
+        samples = await turn.scope.dump()
+        window = Window(member.link, samples, trace.start_s, trace.own_start_s, alone=doing == "trigger")
+        if trace.length_s > _SHORTEST_S:
+            turn.window = window
+        member.windows += 1
+        self._ranging.observe(samples, span_v, trace.start_s)
+        return trace, window
+
+    def _note_blind_time(self, member: Member, trace: Trace, arming_s: float) -> None:
+        if trace.count > BUFFER_SAMPLES // 2 and not member.rest_s:
+            member.blind_times_s.append(_now_s() - member.ended_s + arming_s / 2)
+
+    async def _capture_in_relay(self, member: Member, scope: Scope) -> None:
+        span_v, member.trigger_v = self._ranging.span_v, None
+        with self._turns.take(scope) as turn:
+            arming = await self._turns.arm_in_relay(turn, span_v, self.plan.stagger_s, may_repeat=not member.rest_s)
+            trace, _ = await self._fetch(member, turn, span_v, "relay")
+        self._note_blind_time(member, trace, arming.took_s)
+
+    async def _capture_on_trigger(self, member: Member, scope: Scope, comparator: Comparator) -> None:
+        span_v = self._ranging.span_v
+        with self._turns.take(scope) as turn:
+            if isinstance(scope, SerialScope) and not member.rest_s:  # one that rests would do so after each probe
+                await comparator.probe(partial(scope.fires, span_v, within_s=PROBE_S), _now_s())
+            member.trigger_v = comparator.level_v
+            arming = await scope.arm(comparator.setup(span_v))
+            giving_up = asyncio.get_running_loop().call_later(_LONGEST_WAIT_S, scope.cut_short)
+            try:
+                trace, window = await self._fetch(member, turn, span_v, "trigger")
+            finally:
+                giving_up.cancel()
+        self._note_blind_time(member, trace, arming.took_s)
+        comparator.observe(window.samples, trace.fired, _now_s())
+
+    async def _run_stream(self, member: Member, scope: SerialScope) -> None:
+        insisted, started_s = self._settings.mode == "stream", _now_s()
+        stream = Stream(member.link, self._settings.rate, self._ranging, self._deliver, insisted)
+
+        def wanted() -> bool:
+            if stream.holds and self.plan.mode != "stream":
+                self._replan()
+            return self._modes.doing == "stream" and not self._stopping.is_set()
+
+        self._stream, self._streamer, member.trigger_v = stream, member, None
+        try:
+            with self._turns.take(scope):
+                refusal = await stream.run(scope, wanted)
+        finally:
+            self._stream = self._streamer = None
+        if refusal and insisted:
+            raise DeviceError(f"{refusal}; lower rate, or leave mode out")
+        if refusal:
+            self._modes.refuse_stream(refusal, _now_s() - started_s, _now_s())
+            self._replan()

@@ -1,19 +1,29 @@
 """What the relay asks of a scope, whichever way it is driven. Host times are the event loop's."""
 
-import asyncio
 from dataclasses import dataclass
 from typing import Protocol
 
-from gridsniff.dsp.stream import Array
-
 BUFFER_SAMPLES = 12_288
+STALE_SAMPLES = 32  # at the head of a dump
+WINDOW_SAMPLES = BUFFER_SAMPLES - STALE_SAMPLES
 
 
 @dataclass(frozen=True)
 class Setup:
+    """With neither a trigger nor an end, the scope captures at once."""
+
     span_v: float
-    trigger_v: float | None = None  # None captures at once
+    end_s: float | None = None  # host time at which the trace is to end
+    trigger_v: float | None = None
     pretrigger_s: float = 0.0
+    on_edge: bool = True  # False also fires if the input is above the level already
+
+
+@dataclass(frozen=True)
+class Arming:
+    end_s: float  # host time at which the trace will end, unless it waits for a trigger
+    doubt_s: float  # how far off that may be
+    took_s: float  # from the request to the scope's confirmation
 
 
 @dataclass(frozen=True)
@@ -23,27 +33,57 @@ class Trace:
     count: int
     start_s: float  # host time of the first sample
     own_start_s: float | None  # the same by the scope's own clock, if it has one to read
-    arming_s: float  # how long the scope took to confirm that it was armed
+    length_s: float  # from arming to the last sample
+    fired: bool
+
+
+@dataclass(frozen=True)
+class Samples:
+    """As the converter gave them: a byte each, with 0 V between 127 and 128."""
+
+    codes: bytes
+    span_v: float
+    volts: bytes | None = None  # as doubles, from a backend that has converted them already
+
+    @property
+    def clipped(self) -> int:
+        return self.codes.count(0) + self.codes.count(255)
 
 
 @dataclass(frozen=True)
 class Window:
     scope: str
-    volts: Array
+    samples: Samples
     start_s: float
     own_start_s: float | None
-    clipped: int
+    alone: bool = False  # no window is planned to follow it
+
+
+@dataclass(frozen=True)
+class StreamPiece:
+    scope: str
+    samples: Samples
+    start_s: float
+    stream: int  # a new number each time that the trace starts
+    index: int  # within that stream; lost samples are counted too
 
 
 class Scope(Protocol):
     """Each step has a deadline, and raises DeviceError when the scope is silent or wrong."""
 
+    longest_trace_s: float  # how far ahead it can time a trace's end; 0 if only the host can time it
+
     async def open(self) -> str:
         """Returns the revision."""
 
-    async def trace(self, setup: Setup, cancel: asyncio.Event) -> Trace: ...
+    async def arm(self, setup: Setup) -> Arming: ...
 
-    async def dump(self) -> tuple[Array, int]:
-        """The last trace in volts, and how many of its samples are clipped."""
+    async def finish(self) -> Trace:
+        """Waits for the trace to end."""
+
+    def cut_short(self) -> None:
+        """Makes `finish` end the present trace now. Other tasks may call it."""
+
+    async def dump(self) -> Samples: ...
 
     def close(self) -> None: ...

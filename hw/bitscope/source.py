@@ -1,28 +1,25 @@
-"""The `bitscope` driver. The relay keeps time in a thread of its own; stitching happens in the caller's."""
+"""The `bitscope` driver. The relay runs in a thread of its own, and imports no numpy unless BitLib is asked for."""
 
 import asyncio
-import queue
-import sys
 import threading
-import time
+from collections import deque
 from collections.abc import Generator
-from contextlib import suppress
+from concurrent.futures import Future, wait
+from contextlib import closing, suppress
 from functools import partial
 
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.hw import usb
-from gridsniff.hw.bitscope.bitlib import BitLibScope
 from gridsniff.hw.bitscope.link import open_serial
+from gridsniff.hw.bitscope.member import Member
 from gridsniff.hw.bitscope.protocol import SerialScope
-from gridsniff.hw.bitscope.relay import Member, Relay
-from gridsniff.hw.bitscope.scope import Scope, Window
-from gridsniff.hw.bitscope.stitcher import Stitcher
-from gridsniff.hw.bitscope.stream import StreamSource
+from gridsniff.hw.bitscope.relay import Relay
+from gridsniff.hw.bitscope.scope import Scope, StreamPiece, Window
 from gridsniff.hw.settings import MAX_SCOPES, BitScopeSettings
-from gridsniff.hw.source import DeviceError, Report, Source
+from gridsniff.hw.source import Batch, DeviceError, Report
 
-_QUEUED_WINDOWS = 256
-_GATHER_S = 0.2  # waking with a cold cache costs as much as a window's work, here and in the decoder
+_QUEUED_PIECES = 1024  # past that the oldest go, which shows as a gap
+_GATHER_S = 0.25  # waking with a cold cache costs as much as a window's work, here and in the decoder
 
 
 def all_links(settings: BitScopeSettings) -> list[str]:
@@ -36,74 +33,73 @@ def all_links(settings: BitScopeSettings) -> list[str]:
 
 def make_scope(link: str, settings: BitScopeSettings) -> Scope:
     if settings.backend == "bitlib":
+        from gridsniff.hw.bitscope.bitlib import BitLibScope
+
         return BitLibScope(link, settings.rate, settings.library)
     return SerialScope(lambda: open_serial(usb.serial_port(link)), settings.rate)
-
-
-def open_bitscope(settings: BitScopeSettings, report: Report) -> Source:
-    return (
-        StreamSource(all_links(settings)[0], settings)
-        if settings.mode == "stream"
-        else BitScopeSource(settings, report)
-    )
 
 
 def reset_usb(settings: BitScopeSettings) -> bool:
     return sum(map(usb.reset_link, all_links(settings))) > 0
 
 
-class BitScopeSource:
+class RawScopes:
     def __init__(self, settings: BitScopeSettings, report: Report) -> None:
         members = [
             Member(link, partial(make_scope, link, settings), partial(usb.reset_link, link))
-            for link in all_links(settings)
+            for link in all_links(settings)[: 1 if settings.mode == "stream" else None]
         ]
-        self._windows: queue.Queue[Window | BaseException] = queue.Queue(_QUEUED_WINDOWS)
-        self._relay = Relay(members, settings, self._deliver, report)
-        self._stitcher = Stitcher(settings.rate)
+        self._pieces: deque[Window | StreamPiece] = deque(maxlen=_QUEUED_PIECES)
+        self._relay = Relay(members, settings, self._pieces.append, report)
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._stopping = False
 
     def health(self) -> Fields:
-        return self._relay.health() | {"seams": dict(self._stitcher.seams)}
+        return self._relay.health()
 
-    def _deliver(self, window: Window) -> None:
-        with suppress(queue.Full):  # the stitcher will report it as a gap
-            self._windows.put_nowait(window)
+    def stop(self) -> None:
+        self._stopping = True
+        if self._loop:
+            with suppress(RuntimeError):  # it has ended already
+                self._loop.call_soon_threadsafe(self._relay.stop)
 
-    def _keep_time(self, loop: asyncio.AbstractEventLoop, task: asyncio.Task[None]) -> None:
+    def _run(self, ended: Future[None]) -> None:
         try:
-            loop.run_until_complete(task)
-        except asyncio.CancelledError:
-            pass
+            with closing(asyncio.new_event_loop()) as self._loop:
+                if not self._stopping:
+                    self._loop.run_until_complete(self._relay.run())
+            ended.set_result(None)
         except Exception as fault:
-            self._windows.put(fault)
+            ended.set_exception(fault)
 
-    def _stitched(self) -> list[SampleBlock]:
-        time.sleep(_GATHER_S)
+    def batches(self) -> Generator[Batch, None, None]:
+        ended, done = Future[None](), False
+        threading.Thread(target=self._run, args=(ended,), daemon=True).start()
         try:
-            windows = [self._windows.get(timeout=1.0 - _GATHER_S)]
-        except queue.Empty:
-            return self._stitcher.flush()
-        blocks = []
-        for window in windows + [self._windows.get() for _ in range(self._windows.qsize())]:
-            if isinstance(window, BaseException):
-                raise window
-            blocks += self._stitcher.add(window)
-            if self._relay.plan.mode == "trigger":
-                blocks += self._stitcher.flush()
-        return blocks
+            while not done:
+                done = bool(wait([ended], _GATHER_S).done)
+                if pieces := [self._pieces.popleft() for _ in range(len(self._pieces))]:
+                    yield Batch(pieces, sum(len(piece.samples.codes) for piece in pieces))
+            ended.result()
+        finally:
+            self.stop()
+            wait([ended], 2)
+
+
+class BitScopeSource:
+    """Both halves in one process, for commands."""
+
+    def __init__(self, settings: BitScopeSettings, report: Report) -> None:
+        from gridsniff.hw.bitscope.assembler import Assembler
+
+        self._raw, self._assembler = RawScopes(settings, report), Assembler(settings)
+        self.stop = self._raw.stop
+
+    def health(self) -> Fields:
+        return self._raw.health() | self._assembler.health()
 
     def blocks(self) -> Generator[SampleBlock, None, None]:
-        sys.setswitchinterval(0.0005)  # arming must not wait long for the stitcher
-        loop = asyncio.new_event_loop()
-        task = loop.create_task(self._relay.run())
-        thread = threading.Thread(target=self._keep_time, args=(loop, task), daemon=True)
-        thread.start()
-        try:
-            while True:
-                for block in self._stitched():
-                    yield block.shifted(time.time() - time.monotonic())
-        finally:
-            loop.call_soon_threadsafe(task.cancel)
-            thread.join(2)
-            if not thread.is_alive():
-                loop.close()
+        with closing(self._raw.batches()) as batches:
+            for batch in batches:
+                yield from self._assembler.add(batch)
+        yield from self._assembler.flush()

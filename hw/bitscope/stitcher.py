@@ -10,11 +10,20 @@ from gridsniff.dsp.blocks.retime import retime
 from gridsniff.dsp.stream import Array, SampleBlock
 from gridsniff.hw.bitscope.alignment import Match, align
 from gridsniff.hw.bitscope.schedule import LEAST_OVERLAP_S
-from gridsniff.hw.bitscope.scope import Window
+from gridsniff.hw.bitscope.scope import Samples, Window
 
 _HOST_DOUBT_S = 0.004
 _LARGEST_CLOCK_ERROR = 500e-6
 _FADE = np.linspace(0, 1, 32, dtype=np.float32)
+
+
+def to_volts(samples: Samples) -> Array:
+    if samples.volts:
+        return np.frombuffer(samples.volts, np.float64).astype(np.float32)
+    volts = np.frombuffer(samples.codes, np.uint8).astype(np.float32)
+    volts -= np.float32(127.5)
+    volts *= np.float32(samples.span_v / 256)
+    return volts
 
 
 @dataclass
@@ -61,6 +70,7 @@ class _Placed:
     """The newest window, held until the next shows where the seam is."""
 
     window: Window
+    volts: Array
     position: float  # of its first sample in the stream
     step: float
     index: int  # of `samples`
@@ -86,15 +96,16 @@ class Stitcher:
     def add(self, window: Window) -> list[SampleBlock]:
         own = self._scopes.setdefault(window.scope, _Calibration())
         own.windows += 1
-        own.offset_v += (float(window.volts.mean()) - own.offset_v) / min(own.windows, 64)
+        volts = to_volts(window.samples)
+        own.offset_v += (float(volts.mean()) - own.offset_v) / min(own.windows, 64)
         last = self._last
         if last is None:
-            self._last = self._place(window, 0.0, "start")
+            self._last = self._place(window, volts, 0.0, "start")
             return []
-        position, seam = self._locate(last, window)
+        position, seam = self._locate(last, window, volts)
         if seam == "gap":
             position = max(round(position), last.end + 1)
-        placed = self._place(window, position, seam)
+        placed = self._place(window, volts, position, seam)
         start = max(placed.index, last.index)
         if seam != "gap" and (placed.end <= last.end or last.end - start < len(_FADE)):
             return []  # it adds nothing
@@ -112,7 +123,11 @@ class Stitcher:
         """Hand on the held window. The next will follow a gap."""
         return self._emit(self._last, self._last.end) if self._last else []
 
-    def _locate(self, last: _Placed, window: Window) -> tuple[float, str]:
+    def start_again(self) -> None:
+        """Count from zero, with what is known of the scopes."""
+        self._last = None
+
+    def _locate(self, last: _Placed, window: Window, volts: Array) -> tuple[float, str]:
         earlier, rate_hz = last.window, self._rate_hz
         bond = self._bonds.setdefault((earlier.scope, window.scope), _Bond())
         delay_s, safe_s = window.start_s - earlier.start_s, LEAST_OVERLAP_S / 2
@@ -120,19 +135,14 @@ class Stitcher:
         if predicted_s is not None and abs(predicted_s - delay_s) < _HOST_DOUBT_S / 2:
             delay_s, safe_s = predicted_s, safe_s / 4
         held = len(last.samples) > len(_FADE)
-        match = (
-            align(earlier.volts, window.volts, delay_s * rate_hz, round(_HOST_DOUBT_S * rate_hz), rate_hz)
-            if held
-            else None
-        )
+        match = align(last.volts, volts, delay_s * rate_hz, round(_HOST_DOUBT_S * rate_hz), rate_hz) if held else None
         if match:
             bond.learn(earlier, window, match, rate_hz)
             self._calibrate(earlier.scope, window.scope, bond)
-            return last.position + match.earlier_at * last.step - match.later_at * self._scopes[
-                window.scope
-            ].step, "aligned"
+            into_later = match.later_at * self._scopes[window.scope].step
+            return last.position + match.earlier_at * last.step - into_later, "aligned"
         # Where nothing matches the line is quiet, and a seam by the clocks alone cuts no frame.
-        overlaps = held and len(earlier.volts) / rate_hz - delay_s > safe_s + len(_FADE) / rate_hz
+        overlaps = held and len(last.volts) / rate_hz - delay_s > safe_s + len(_FADE) / rate_hz
         return last.position + delay_s * rate_hz * last.step, "timed" if overlaps else "gap"
 
     def _calibrate(self, earlier: str, later: str, bond: _Bond) -> None:
@@ -147,13 +157,19 @@ class Stitcher:
             scope.step /= step
             scope.gain /= gain
 
-    def _place(self, window: Window, position: float, seam: str) -> _Placed:
+    def _place(self, window: Window, volts: Array, position: float, seam: str) -> _Placed:
         own = self._scopes[window.scope]
         index = int(np.ceil(position))
-        count = max(1, int(position + (len(window.volts) - 1) * own.step) - index + 1)
-        level = (window.volts - np.float32(own.offset_v)) * np.float32(own.gain)
+        count = max(1, int(position + (len(volts) - 1) * own.step) - index + 1)
+        level = (volts - np.float32(own.offset_v)) * np.float32(own.gain)
         return _Placed(
-            window, position, own.step, index, retime(level, (index - position) / own.step, 1 / own.step, count), seam
+            window,
+            volts,
+            position,
+            own.step,
+            index,
+            retime(level, (index - position) / own.step, 1 / own.step, count),
+            seam,
         )
 
     def _emit(self, placed: _Placed, until: int) -> list[SampleBlock]:
@@ -166,9 +182,9 @@ class Stitcher:
             "gridsniff:scope": window.scope,
             "gridsniff:seam": placed.seam,
             "gridsniff:window_lead": round(into),
-            "gridsniff:window_count": len(window.volts),
+            "gridsniff:window_count": len(placed.volts),
         }
-        time_s, clipped = window.start_s + into / self._rate_hz, -(-window.clipped * count // len(window.volts))
+        time_s, clipped = window.start_s + into / self._rate_hz, -(-window.samples.clipped * count // len(placed.volts))
         block = SampleBlock(
             placed.samples[:count], self._rate_hz, 0.0, "V", placed.index, time_s, placed.lost, clipped, (mark,)
         )

@@ -1,80 +1,107 @@
-"""One scope's continuous trace. The bytes carry no count, so only the host's clock can tell the rate and the losses."""
+"""One scope's continuous trace. Nobody promises its top rate, so it is judged for as long as it runs."""
 
 import asyncio
-import time
-from collections.abc import AsyncGenerator, Generator
-from contextlib import closing
+from collections import deque
+from collections.abc import Callable
+from itertools import count
 
-from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.dsp.units import format_hz
-from gridsniff.hw import usb
-from gridsniff.hw.bitscope.link import open_serial
-from gridsniff.hw.bitscope.protocol import SerialScope, to_volts
-from gridsniff.hw.settings import SCOPE_CLOCK_HZ, BitScopeSettings, scope_divider
+from gridsniff.hw.bitscope.levels import Ranging
+from gridsniff.hw.bitscope.losses import LossFinder, Run
+from gridsniff.hw.bitscope.protocol import SerialScope
+from gridsniff.hw.bitscope.scope import Samples, StreamPiece
 from gridsniff.hw.source import DeviceError
 
-_PIECE_S, _PIECES = 0.02, 25  # the rate is judged, and samples are released, every half second
+_BATCH_S = 0.1
+_TRIAL_S = 0.6  # of samples that have been judged
+_JUDGED_S = 10.0
 _TOLERANCE = 0.03
-_JITTER_S = 0.004
-_DEFAULT_SPAN_V = 5.2
+_MOST_GAPS_PER_S = 6.0
+_LONGEST_COUNTED_S = 0.05  # one long stall of the host says nothing about the link
+_NUMBERS = count()
 
 
-async def _half_second(scope: SerialScope, rate_hz: float) -> tuple[bytes, list[tuple[int, float]]]:
-    """The bytes, and how many had come by each of several host times."""
-    loop, data, arrivals = asyncio.get_running_loop(), bytearray(), []
-    end_s = loop.time() + _PIECE_S * _PIECES
-    while loop.time() < end_s:
-        data += await scope.read_stream(round(_PIECE_S * rate_hz))
-        arrivals.append((len(data), loop.time()))
-    return bytes(data), arrivals
+class Stream:
+    def __init__(
+        self,
+        link: str,
+        rate_hz: float,
+        ranging: Ranging,
+        deliver: Callable[[StreamPiece], None],
+        insisted: bool = False,
+    ) -> None:
+        """Where the user has `insisted` on streaming, only a wrong rate ends it."""
+        self._link, self._rate_hz, self._ranging, self._deliver = link, rate_hz, ranging, deliver
+        self._insisted = insisted
+        self._on_trial: list[StreamPiece] = []
+        self._losses: deque[tuple[float, float]] = deque()  # when, by `_heard_s`, and how long
+        self._heard_s = 0.0
+        self._number = self._index = 0
+        self.holds = False  # it has passed its trial
+        self.gaps = 0
 
+    async def run(self, scope: SerialScope, wanted: Callable[[], bool]) -> str | None:
+        """Streams while it is wanted, or returns why it cannot. Raises DeviceError only if the scope itself fails."""
+        refusal = None
+        while wanted() and not refusal:  # again whenever the range changes
+            try:
+                refusal = await self._run_on_one_range(scope, wanted)
+            except DeviceError as fault:
+                refusal = str(fault)
+            await scope.reset()
+        return refusal
 
-async def checked_stream(scope: SerialScope, rate_hz: float, span_v: float) -> AsyncGenerator[SampleBlock, None]:
-    """Block times are host times."""
-    await scope.start_stream(span_v)
-    started_s = asyncio.get_running_loop().time()
-    data, arrivals = await _half_second(scope, rate_hz)
-    got_hz, undivided_hz = len(data) / (arrivals[-1][1] - started_s), SCOPE_CLOCK_HZ / scope_divider(rate_hz)[0]
-    if abs(got_hz / undivided_hz - 1) < _TOLERANCE:  # this scope ignores ClockScale
-        rate_hz = undivided_hz
-    index, expected_s = 0, None
-    while True:
-        # A piece can be late but never early, so the earliest shows when the first sample was taken.
-        start_s = min(time_s - count / rate_hz for count, time_s in arrivals)
-        late_s = 0.0 if expected_s is None else start_s - expected_s
-        if abs(got_hz / rate_hz - 1) > _TOLERANCE:
-            raise DeviceError(
-                f"the stream brings {format_hz(round(got_hz, -3), 'S/s')}, not {format_hz(rate_hz, 'S/s')}; "
-                "lower rate, or leave mode out and use scopes in relay"
-            )
-        lost = round(late_s * rate_hz) if late_s > _JITTER_S else 0
-        volts, clipped = to_volts(data, span_v)
-        yield SampleBlock(volts, rate_hz, 0.0, "V", index + lost, start_s, lost, clipped)
-        index, expected_s, before = index + lost + len(data), start_s + len(data) / rate_hz, (len(data), start_s)
-        data, arrivals = await _half_second(scope, rate_hz)
-        got_hz = before[0] / (min(time_s - count / rate_hz for count, time_s in arrivals) - before[1])
+    async def _run_on_one_range(self, scope: SerialScope, wanted: Callable[[], bool]) -> str | None:
+        now, span_v, finder = asyncio.get_running_loop().time, self._ranging.span_v, LossFinder(self._rate_hz)
+        self._number, self._index = next(_NUMBERS), 0
+        await scope.start_stream(span_v)
+        started_s, received, refusal = now(), 0, None
+        try:
+            while wanted() and self._ranging.span_v == span_v and not refusal:
+                codes, arrivals = await scope.read_stream(_BATCH_S)
+                finder.add(codes, arrivals)
+                self._take(finder.release(), span_v)
+                received, elapsed_s = received + len(codes), now() - started_s
+                # A link that is far too slow shows at once, and the trigger should not wait for the whole trial.
+                if (
+                    not self.holds and elapsed_s > 0.25 and received < 0.6 * elapsed_s * self._rate_hz
+                ) or finder.surplus_s > _TOLERANCE * elapsed_s / 3 + 0.005:
+                    refusal = self._wrong_rate(received / elapsed_s)
+                elif self._heard_s >= _TRIAL_S and not (refusal := self._judge()):
+                    self._pass_trial()
+        finally:
+            self._take(finder.release(everything=True), span_v)
+        if not refusal:
+            self._pass_trial()
+        return refusal
 
+    def _pass_trial(self) -> None:
+        self.holds = True
+        while self._on_trial:
+            self._deliver(self._on_trial.pop(0))
 
-class StreamSource:
-    def __init__(self, link: str, settings: BitScopeSettings) -> None:
-        self._link, self._settings = link, settings
-        self._health: Fields = {"mode": "stream", "link": link}
+    def _take(self, runs: list[Run], span_v: float) -> None:
+        for run in runs:
+            if run.lost_s:
+                self.gaps += 1
+                self._losses.append((self._heard_s, min(run.lost_s, _LONGEST_COUNTED_S)))
+            self._index += round(run.lost_s * self._rate_hz)
+            piece = StreamPiece(self._link, Samples(run.codes, span_v), run.start_s, self._number, self._index)
+            self._index += len(run.codes)
+            self._heard_s += len(run.codes) / self._rate_hz
+            self._ranging.observe(piece.samples, span_v, run.start_s)
+            (self._deliver if self.holds else self._on_trial.append)(piece)
 
-    def health(self) -> Fields:
-        return self._health
+    def _wrong_rate(self, got_hz: float) -> str:
+        return f"the stream brings {format_hz(float(f'{got_hz:.3g}'), 'S/s')}, not {format_hz(self._rate_hz, 'S/s')}"
 
-    async def _blocks(self) -> AsyncGenerator[SampleBlock, None]:
-        with closing(SerialScope(lambda: open_serial(usb.serial_port(self._link)), self._settings.rate)) as scope:
-            self._health = self._health | {"revision": await scope.open()}
-            async for block in checked_stream(scope, self._settings.rate, self._settings.range_v or _DEFAULT_SPAN_V):
-                yield block
-
-    def blocks(self) -> Generator[SampleBlock, None, None]:
-        stream = self._blocks()
-
-        async def next_block() -> SampleBlock:
-            return await anext(stream)
-
-        with asyncio.Runner() as runner:
-            while True:
-                yield runner.run(next_block()).shifted(time.time() - time.monotonic())
+    def _judge(self) -> str | None:
+        while self._losses and self._losses[0][0] < self._heard_s - _JUDGED_S:
+            self._losses.popleft()
+        heard_s, lost_s = min(self._heard_s, _JUDGED_S), sum(lost_s for _, lost_s in self._losses)
+        too_many = len(self._losses) > _MOST_GAPS_PER_S * heard_s + 2
+        if lost_s > _TOLERANCE * heard_s + (0.0 if too_many else _LONGEST_COUNTED_S):
+            return self._wrong_rate(self._rate_hz * heard_s / (heard_s + lost_s))
+        if too_many and not self._insisted:
+            return f"the stream loses samples {len(self._losses) / heard_s:.0f} times a second"
+        return None

@@ -14,7 +14,10 @@ from gridsniff.hw.settings import SCOPE_CLOCK_HZ
 
 _SPANS_V = {converter: span_v for span_v, converter in registers.CONVERTER.items()}
 _STEP_S = 0.01
-_DUMP_PIECE = 2048
+_STREAM_STEP_S = 0.004
+_STALE_SAMPLES = 32
+_TTY_BYTES = 4095  # with so many unread, the host stops taking more
+_STREAMING = 2
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,9 @@ class Unit:
     latency_s: float = 0.0015  # the most, each way
     stream_bytes_per_s: float = 1e6
     revision: str = "BS000501"
+    comparator_v: float = 0.0  # how far above its setting the trigger level lies
+    dump_piece: int = 2048  # bytes that reach the host together
+    obeys_timeout: bool = True
 
     @classmethod
     def drawn(cls, seed: int) -> "Unit":
@@ -38,7 +44,8 @@ class Unit:
         chance = np.random.default_rng(seed)
         stamp = (1 << 32) - int(chance.uniform(1, 20) * SCOPE_CLOCK_HZ)
         errors = chance.uniform(-50, 50), chance.uniform(0.95, 1.05), chance.uniform(-0.05, 0.05)
-        return cls(*errors, first_stamp=stamp, revision=registers.REVISIONS[seed % 2])
+        revision, comparator_v = registers.REVISIONS[seed % 2], chance.uniform(-0.05, 0.05)
+        return cls(*errors, first_stamp=stamp, revision=revision, comparator_v=comparator_v)
 
 
 class _Wire:
@@ -55,13 +62,21 @@ class _Wire:
 
 
 class EmulatedScope:
-    def __init__(self, line: Line, unit: Unit, send: Callable[[bytes], None], epoch_s: float, seed: int = 0) -> None:
-        """`epoch_s` is the loop's time at the line's zero."""
-        self._line, self._unit, self._epoch_s = line, unit, epoch_s
+    def __init__(
+        self,
+        line: Line,
+        unit: Unit,
+        send: Callable[[bytes], None],
+        epoch_s: float,
+        seed: int = 0,
+        unread: Callable[[], int] = lambda: 0,
+    ) -> None:
+        """`epoch_s` is the loop's time at the line's zero; `unread` counts the bytes that the host has left waiting."""
+        self._line, self._unit, self._epoch_s, self._unread = line, unit, epoch_s, unread
         self._chance = np.random.default_rng(seed)
         self._out = _Wire(send, unit.latency_s, self._chance)
         self.receive = _Wire(self._execute, unit.latency_s, self._chance).send
-        self._memory = bytearray(256)
+        self._reset()
         self._ring = np.zeros(BUFFER_SAMPLES, np.uint8)
         self._data = self._address = self._pointer = 0
         self._span_v, self._trigger_v = 11.0, 0.0
@@ -69,6 +84,11 @@ class EmulatedScope:
         self._ended_s = -1.0
         self._job: asyncio.Task[None] | None = None
         self.fault: str | None = None  # "silent" or "babbling"
+
+    def _reset(self) -> None:
+        """No document says what a reset keeps, so it keeps nothing."""
+        self._memory = bytearray(256)
+        self._memory[registers.REGISTERS["DigitalEnable"][0]] = 0xFF
 
     def _now_s(self) -> float:
         return asyncio.get_running_loop().time() - self._epoch_s
@@ -79,7 +99,10 @@ class EmulatedScope:
 
     @property
     def _period_s(self) -> float:
-        return max(15, self._register("ClockTicks") * self._register("ClockScale")) / self._clock_hz
+        ticks = max(15, self._register("ClockTicks"))
+        if self._register("TraceMode") == _STREAMING:
+            return ticks / self._clock_hz
+        return min(ticks, 40) * max(1, self._register("ClockScale")) / self._clock_hz
 
     @property
     def _clock_hz(self) -> float:
@@ -119,6 +142,8 @@ class EmulatedScope:
             self.stop()
         if command in jobs:
             self._job = asyncio.create_task(jobs[command]())
+        elif command == "!":
+            self._reset()
         elif command == "?":
             self._send(b"\r%s\r" % self._unit.revision.encode())
         elif command == "p":
@@ -127,9 +152,8 @@ class EmulatedScope:
             self._pointer = self._register("SampleAddress") % BUFFER_SAMPLES
         elif command == "U":
             self._span_v = _SPANS_V.get((self._register("ConverterLo"), self._register("ConverterHi")), 11.0)
-            self._trigger_v = (
-                self._register("TriggerLevel") / 65536 * registers.TRIGGER_SPAN_V - registers.TRIGGER_ZERO_V
-            )
+            set_v = self._register("TriggerLevel") / 65536 * registers.TRIGGER_SPAN_V - registers.TRIGGER_ZERO_V
+            self._trigger_v = set_v + self._unit.comparator_v
         elif command == "K" and self._armed_s is not None:
             self._close(b"03", max(1, int((self._now_s() - self._armed_s) / self._period_s)))
             self.stop()
@@ -149,7 +173,9 @@ class EmulatedScope:
 
     async def _find_trigger(self, armed_s: float, position: int, limit: float) -> int | None:
         false, true = 2 * self._register("TriggerIntro"), 2 * max(1, self._register("TriggerOutro"))
-        step = round(_STEP_S / self._period_s)
+        if self._register("TriggerMask") == 0xFF:  # always true: a level at once, and never an edge
+            return None if false else position
+        step = round(min(_STEP_S / self._period_s, limit + 1))
         while position < limit:
             await self._until(armed_s + position * self._period_s)
             above = self._volts(armed_s + position * self._period_s, step + false + true) > self._trigger_v
@@ -164,10 +190,11 @@ class EmulatedScope:
             await self._until(self._ended_s + self._unit.blind_s)
         self._armed_s = armed_s = self._now_s()
         self._send(b"02\r" + self._stamp(armed_s))
-        limit = self._register("Timeout") * registers.TIMEOUT_STEP_S / self._period_s or np.inf
-        trigger: int | None = self._register("TraceIntro")
-        if self._register("TriggerMask") != 0xFF:
-            trigger = await self._find_trigger(armed_s, self._register("TraceIntro"), limit)
+        timeout_s = self._register("Timeout") * registers.TIMEOUT_STEP_S * SCOPE_CLOCK_HZ / self._clock_hz
+        limit = timeout_s / self._period_s if timeout_s and self._unit.obeys_timeout else np.inf
+        trigger = await self._find_trigger(armed_s, self._register("TraceIntro"), limit)
+        if trigger is None and limit == np.inf:
+            return  # it runs on until it is cancelled
         wanted = np.inf if trigger is None else trigger + self._register("TraceOutro")
         count = max(1, int(min(wanted, limit)))
         await self._until(armed_s + count * self._period_s)
@@ -186,17 +213,26 @@ class EmulatedScope:
     async def _dump(self) -> None:
         count = self._register("DumpCount") * self._register("DumpRepeat")
         data = self._ring.take(np.arange(self._pointer, self._pointer + count), mode="wrap").tobytes()
+        data = self._chance.bytes(min(count, _STALE_SAMPLES)) + data[_STALE_SAMPLES:]
         # Four trips over the link make up the rest of the blind time.
         whole_s = self._unit.blind_s - 2.2 * self._unit.latency_s if self._unit.blind_while == "dumping" else 0.01
-        start_s = self._now_s()
-        for first in range(0, count, _DUMP_PIECE):
-            await self._until(start_s + min(first + _DUMP_PIECE, count) / BUFFER_SAMPLES * whole_s)
-            self._send(data[first : first + _DUMP_PIECE])
+        start_s, piece = self._now_s(), self._unit.dump_piece
+        for first in range(0, count, piece):
+            await self._until(start_s + min(first + piece, count) / BUFFER_SAMPLES * whole_s)
+            while self._unread() >= _TTY_BYTES:
+                await asyncio.sleep(0.001)
+                start_s += 0.001
+            self._send(data[first : first + piece])
 
     async def _stream(self) -> None:
-        """Samples that the link cannot carry are dropped, with nothing to show it."""
-        time_s, step = self._now_s(), round(_STEP_S / self._period_s)
-        while self._register("TraceMode") == 2:
+        """Samples that the link cannot carry, or the host does not take, are dropped with nothing to show it."""
+        time_s, step = self._now_s(), max(1, round(_STREAM_STEP_S / self._period_s))
+        while self._register("TraceMode") == _STREAMING:
             await self._until(time_s + step * self._period_s)
-            self._send(self._codes(time_s, min(step, round(self._unit.stream_bytes_per_s * _STEP_S))).tobytes())
+            codes = self._codes(time_s, step)
+            if self._register("DigitalEnable"):  # the logic inputs take every other byte
+                codes[1::2] = 0
+            carried = round(self._unit.stream_bytes_per_s * step * self._period_s)
+            if data := codes[: max(0, min(carried, _TTY_BYTES - self._unread()))].tobytes():
+                self._send(data)
             time_s += step * self._period_s

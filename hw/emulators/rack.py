@@ -1,7 +1,10 @@
 """Emulated scopes on pseudo-terminals, in real time. Each is reached through a symbolic link, as udev would make."""
 
 import asyncio
+import fcntl
 import os
+import sys
+import termios
 import threading
 import tty
 from collections.abc import Callable, Sequence
@@ -17,6 +20,12 @@ from gridsniff.hw.emulators.line import Line
 def _write(descriptor: int, data: bytes) -> None:
     with suppress(OSError):  # a full FIFO loses bytes
         os.write(descriptor, data)
+
+
+def _unread(descriptor: int) -> int:
+    with suppress(OSError):
+        return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
+    return 0
 
 
 class Rack:
@@ -64,7 +73,8 @@ class Rack:
             if self._ends.get(number) is ends:
                 _write(ours, data)
 
-        scope = self.scopes[number] = EmulatedScope(self._line, self._units[number], send, self.epoch_s, number)
+        unit, unread = self._units[number], partial(_unread, theirs)
+        scope = self.scopes[number] = EmulatedScope(self._line, unit, send, self.epoch_s, number, unread)
         self._loop.add_reader(ours, lambda: scope.receive(os.read(ours, 4096)))
 
     def _unplug(self, number: int) -> None:

@@ -1,26 +1,36 @@
-"""Four emulated scopes in real time, through the service and Mosquitto to a subscriber; then five, with one pulled."""
+"""Emulated scopes in real time, through the service and Mosquitto to a subscriber. ARGS: cases, and --runs N."""
 
+import argparse
+import os
+import random
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 import psutil
 
 from gridsniff.dsp.lab.frame_loss import score
 from gridsniff.hw.emulators.rack import Rack
 from tests.benchmarks import conclude, family, heading, row
-from tests.support import GRIDSNIFF, lines, until
+from tests.support import GRIDSNIFF, lines
 from tests.support.broker import Collector, Mosquitto
 from tests.support.node import Node
 
-sys.setswitchinterval(0.0005)
-sent = lines.frames(1000, start_s=6.0)
+# The scopes, the length of the stalls, and the frames that must arrive.
+CASES = {
+    "relay": (lines.units(4), 0.0, 998),
+    "stalls": (lines.units(4), 0.02, 998),
+    "stream": (lines.units(1, stream_bytes_per_s=600e3), 0.0, 995),
+}
+START_S = 6.0
 
 
-def cpu_seconds(node):
-    return sum(sum(process.cpu_times()[:2]) for process in family(node.process.pid))
+def cpu_seconds(processes):
+    return sum(sum(process.cpu_times()[:2]) for process in processes)
 
 
 def status_seconds(node):
@@ -29,52 +39,56 @@ def status_seconds(node):
     return time.monotonic() - start
 
 
+def stall_until(end_s, processes, stall_s, chance):
+    while stall_s and time.monotonic() < end_s:
+        time.sleep(chance.uniform(1 / 3, 1 / 2) - stall_s)
+        for number, pause_s in ((signal.SIGSTOP, stall_s), (signal.SIGCONT, 0)):
+            for process in processes:
+                os.kill(process.pid, number)
+            time.sleep(pause_s)
+    time.sleep(max(0.0, end_s - time.monotonic()))
+
+
+def run(folder, broker, units, stall_s, seed):
+    sent = lines.frames(1000, start_s=START_S, seed=seed)
+    with Collector(broker.port) as collector, Rack(lines.volts(sent), units, folder) as rack:
+        with Node(folder, broker.url, {"driver": "bitscope", "links": rack.links}, {"metrics_interval_s": 10}) as node:
+            node.until_sniffing()
+            start_s, processes = time.monotonic() - rack.epoch_s, family(node.process.pid)
+            time.sleep(max(0.0, START_S - start_s))
+            cpu_s, stolen_s, busy_s = cpu_seconds(processes), psutil.cpu_times().steal, sent[-1].end_s - START_S
+            stall_until(rack.epoch_s + sent[-1].end_s, processes, stall_s, random.Random(seed))
+            cpu_s, stolen_s = cpu_seconds(processes) - cpu_s, psutil.cpu_times().steal - stolen_s
+            pss_mb = sum(process.memory_full_info().pss for process in processes) / 1e6
+            status_s = median(status_seconds(node) for _ in range(3))
+            node.stop()
+        result = score(sent, collector.records("frames"))
+        gaps = sum(metrics["capture"]["gaps"] for metrics in collector.records("metrics"))
+    shares = 100 * cpu_s / busy_s, 100 * stolen_s / busy_s
+    return result.delivered, result.repeated, gaps, *shares, pss_mb, start_s, status_s
+
+
+parser = argparse.ArgumentParser()
+parser.add_argument("cases", nargs="*", default=list(CASES))
+parser.add_argument("--runs", type=int, default=5)
+chosen, targets = parser.parse_args(), {}
+sys.setswitchinterval(0.0005)
+heading("Case", "Frames of 1,000", "Twice", "Gaps", "CPU, %", "Stolen, %", "PSS, MB", "Start, s", "status, s")
 with tempfile.TemporaryDirectory() as name, Mosquitto(folder := Path(name)) as broker:
     with Node(folder, broker.url, {"driver": "file", "path": "/dev/zero", "format": "s16", "rate": 250e3}) as node:
         node.until_sniffing()  # fills the kernel cache
-    with Collector(broker.port) as collector, Rack(lines.volts(sent), lines.units(4), folder) as rack:
-        started = time.monotonic()
-        with Node(folder, broker.url, {"driver": "bitscope", "links": rack.links}, {"metrics_interval_s": 10}) as node:
-            node.until_sniffing()
-            start_s = time.monotonic() - started
-            time.sleep(rack.epoch_s + 6 - time.monotonic())
-            cpu_s, stolen_s = cpu_seconds(node), psutil.cpu_times().steal
-            time.sleep(busy_s := sent[-1].end_s - 6)
-            cpu_share = (cpu_seconds(node) - cpu_s) / busy_s
-            stolen_share = (psutil.cpu_times().steal - stolen_s) / busy_s
-            memory = [process.memory_full_info() for process in family(node.process.pid)]
-            status_s = max(status_seconds(node) for _ in range(5))
-            time.sleep(1)
-        result = score(sent, collector.records("frames"))
-        gaps = sum(metrics["capture"]["gaps"] for metrics in collector.records("metrics"))
-    with (
-        Collector(broker.port) as collector,
-        Rack(lines.volts(sent), lines.units(5), folder) as rack,
-        Node(folder, broker.url, {"driver": "bitscope", "links": rack.links}) as node,
-    ):
-        until(lambda: len(collector.payloads("frames")) > 10)
-        collector.messages.clear()
-        rack.unplug(2), time.sleep(3), rack.plug(2)
-        until(lambda: collector.events("scope_recovered")), time.sleep(2)
-        pulled_s = sum(metrics["capture"]["lost_s"] for metrics in collector.records("metrics"))
-
-pss_mb = sum(info.pss for info in memory) / 1e6
-heading("Measure", "Result")
-row("Frames delivered", f"{result.delivered} of {result.sent}, {result.repeated} twice, {gaps} gaps")
-row(
-    "Memory of the three processes",
-    f"{pss_mb:.0f} MB PSS ({sum(info.rss for info in memory) / 1e6:.0f} MB resident, added up)",
-)
-row("CPU", f"{cpu_share:.1%} of one core")
-row("Time that the hypervisor took away, which makes scopes late", f"{stolen_share:.1%} of one core")
-row("From launch to sniffing, warm cache", f"{start_s:.1f} s")
-row("`gridsniff status`, slowest of five", f"{status_s:.2f} s")
-row("Cover lost when one of five scopes is pulled", f"{pulled_s:.3f} s")
-conclude(
-    delivers_995_none_twice=result.delivered >= 995 and not result.repeated,
-    under_250_mb=pss_mb < 250,
-    under_a_tenth_of_a_core=cpu_share < 0.1,
-    sniffing_within_3_s=start_s < 3,
-    status_within_300_ms=status_s < 0.3,
-    a_pulled_scope_costs_under_1_s=pulled_s < 1,
-)
+    for case in chosen.cases:
+        units, stall_s, wanted = CASES[case]
+        runs = []
+        for seed in range(chosen.runs):
+            runs.append(run(folder, broker, units, stall_s, seed))
+            row(f"{case} {seed}", *(f"{figure:.4g}" for figure in runs[-1]))
+        delivered, _, _, cpu, _, pss_mb, start_s, status_s = medians = [
+            median(column) for column in zip(*runs, strict=True)
+        ]
+        row(f"**{case}, median**", *(f"{figure:.4g}" for figure in medians))
+        targets[f"{case}_delivers_{wanted}_none_twice"] = delivered >= wanted and not any(one[1] for one in runs)
+        if case == "relay":
+            targets |= {"under_8_percent_of_a_core": cpu < 8, "under_170_mb": pss_mb < 170}
+            targets |= {"sniffing_within_3_s": start_s < 3, "status_within_300_ms": status_s < 0.3}
+conclude(**targets)

@@ -21,12 +21,22 @@ def test_a_sound_node_passes_and_is_measured(tmp_path, mosquitto):
         node = Node(tmp_path, mosquitto.url, {"driver": "bitscope", "links": rack.links})
         found = findings(node, 0)
         assert int(re.search(r"BS000500, blind for (\d+) ms", details(found, "ok"))[1]) == pytest.approx(100, abs=25)
-        assert "continuous trace holds 250 kS/s" in details(found, "ok") and "takes 4 scopes" in details(
-            found, "warning"
-        )
+        assert "mode stream: a relay takes 4 scopes, and one streams" in details(found, "ok")
         with node:
             node.until_sniffing()
             assert "running in the service" in details(findings(node, 0), "ok")
+
+
+def test_a_link_too_slow_to_stream_is_named_by_doctor_and_by_status(tmp_path, mosquitto):
+    with Rack(lines.volts(lines.frames(400)), lines.units(1, stream_bytes_per_s=100e3), tmp_path) as rack:
+        node, why = (
+            Node(tmp_path, mosquitto.url, {"driver": "bitscope", "links": rack.links}),
+            "mode trigger: .* not 250 kS/s",
+        )
+        assert re.search(why, details(findings(node, 0), "warning"))
+        with node:
+            node.until(lambda status: status["healthy"] and status["sources"][0]["device"]["mode"] == "trigger")
+            assert re.search(why, cli("status", "--config", node.config).out)
 
 
 def test_each_failure_comes_with_its_fix(tmp_path, mosquitto):

@@ -2,16 +2,19 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import psutil
 import pytest
 
 from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.timestamps import unix_time
 from gridsniff.hw.emulators.rack import Rack
 from tests.support import cli, json_lines, lines, until, validate
 from tests.support.broker import Uplink
@@ -72,6 +75,12 @@ def test_scopes_on_terminals_deliver_and_one_rejoins(tmp_path, mosquitto, collec
         validate(node.until(lambda status: status["healthy"] and status["sources"][0]["device"]["scopes_working"] == 5))
         assert "blind" in cli("status", "--config", node.config, status=None).out
         until(lambda: collector.events("scope_recovered"))
+        loaded = Path(f"/proc/{node.status()['sources'][0]['pids'][0]}/maps").read_text()
+        assert "libc" in loaded and not re.search("numpy|scipy|llvmlite", loaded)
+        stopped_s = time.time()
+        assert node.stop() == 0
+    until(lambda: collector.events("service_stopped"))
+    assert max(unix_time(frame["time"]) for frame in collector.records("frames")) > stopped_s - 0.4
     good = [frame["mpdu"] for frame in collector.records("frames") if frame["integrity"] == "ok"]
     assert len(set(good)) == len(good) > 25 and set(good) <= {one.pdu.hex() for one in sent}
 

@@ -1,29 +1,27 @@
 """The real driver, scheduler and stitcher against emulated scopes, on a simulated clock."""
 
 import asyncio
-from itertools import pairwise
+import errno
 
 import numpy as np
 import pytest
+import serial
 
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.hw.bitscope import registers
 from gridsniff.hw.bitscope.alignment import align
-from gridsniff.hw.bitscope.link import Link
+from gridsniff.hw.bitscope.link import Link, open_serial
 from gridsniff.hw.bitscope.protocol import SerialScope
 from gridsniff.hw.bitscope.schedule import make_plan
 from gridsniff.hw.bitscope.scope import Setup
-from gridsniff.hw.emulators.simulation import SimulatedLoop
+from gridsniff.hw.emulators.simulation import SimulatedLoop, SimulatedRelay
 from gridsniff.hw.source import DeviceError
 from tests.support import lines
+from tests.support.lines import lost_s
 
 BUSY = lines.frames(60, start_s=1.0)
-SPARSE = lines.frames(40, length=30, gap_s=0.4, start_s=1.0)
-
-
-def lost_s(blocks):
-    assert all(after.index == before.index + len(before.samples) + after.lost for before, after in pairwise(blocks))
-    return sum(block.lost / block.rate_hz for block in blocks)
+SPARSE = lines.frames(40, length=30, gap_s=0.4, start_s=2.0)
+NO_STREAM = {"stream_bytes_per_s": 100e3}
 
 
 def test_register_writes_are_the_documented_bytes():
@@ -42,7 +40,14 @@ def test_enough_scopes_lose_nothing_and_one_fewer_says_so(rate, needed):
 
 @pytest.mark.parametrize(
     "habits",
-    [{"blind_while": "arming"}, {"latency_s": 0.004}, {"blind_s": 0.03}, {"blind_s": 0.125}, {"noise_steps": 1.5}],
+    [
+        {"blind_while": "arming"},
+        {"latency_s": 0.004},
+        {"blind_s": 0.03},
+        {"blind_s": 0.125},
+        {"noise_steps": 1.5},
+        {"obeys_timeout": False},
+    ],
 )
 def test_scopes_with_other_habits(habits):
     result, blocks, _ = lines.through_relay(
@@ -51,8 +56,83 @@ def test_scopes_with_other_habits(habits):
     assert result.loss == lost_s(blocks) == 0
 
 
+@pytest.mark.parametrize(("count", "stall_s"), [(4, 0.02), (5, 0.06)])
+def test_stalls_of_the_host_leave_no_gap(count, stall_s):
+    sent = lines.frames(250, start_s=1.5)
+    result, blocks, relay = lines.through_relay(sent, lines.units(count, latency_s=0.001), stall_s=stall_s)
+    assert result.loss == lost_s(blocks) == 0
+    assert relay.health["timed_by"] == "scopes" and relay.health["slack_ms"] > 1e3 * stall_s
+
+
+def test_a_stall_past_the_slack_is_reported_as_a_gap():
+    result, blocks, _ = lines.through_relay(BUSY, lines.units(4), stall_s=0.08)
+    assert 0 < lost_s(blocks) < 0.8 and not result.repeated
+
+
+def test_a_late_arming_is_done_again():
+    def delay_some(relay):
+        def hold(scope):
+            def late(data):
+                scope.receive = receive  # only this once
+                relay.loop.call_later(0.008, receive, data)
+
+            receive = scope.receive
+            scope.receive = lambda data: (late if data.endswith(b"D") else receive)(data)
+
+        for number in range(4):
+            relay.loop.call_at(2 + number / 2, lambda number=number: hold(relay.scopes[number]))
+
+    result, blocks, relay = lines.through_relay(BUSY, lines.units(4), prepare=delay_some)
+    assert relay.health["rearmed"] >= 4 and result.loss == lost_s(blocks) == 0
+
+
+def test_the_overlap_follows_the_jitter():
+    steady, shaky = (lines.through_relay(BUSY, lines.units(4, latency_s=s))[2].health for s in (0.0003, 0.004))
+    assert 2.5 < steady["overlap_ms"] < 3.2 and shaky["overlap_ms"] > 4.5
+
+
+def test_a_scope_that_ignores_its_timeout_is_armed_by_the_host():
+    assert lines.through_relay(BUSY[:10], lines.units(4, obeys_timeout=False))[2].health["timed_by"] == "host"
+
+
+def test_a_window_longer_than_the_longest_timeout_still_ends():
+    blocks = []
+    relay = SimulatedRelay(lines.volts(BUSY), lines.units(2), blocks.append, rate=25e3)
+    relay.run(6.0)
+    assert relay.health["mode"] == "relay" and not lost_s(blocks) and sum(block.duration_s for block in blocks) > 3
+
+
+@pytest.mark.parametrize(("count", "stop_s"), [(1, 3.0), (4, 3.0), (4, 3.017), (4, 3.033), (5, 3.0)])
+def test_a_stop_fetches_what_the_scopes_hold(count, stop_s):
+    blocks = []
+    SimulatedRelay(lines.volts(BUSY), lines.units(count), blocks.append).run(stop_s)
+    assert blocks[-1].time_s + blocks[-1].duration_s == pytest.approx(stop_s, abs=0.007) and not lost_s(blocks)
+
+
+@pytest.mark.parametrize("comparator_v", [-0.05, 0.0, 0.05])
+def test_weak_frames_fire_a_comparator_that_is_off(comparator_v):
+    units = lines.units(1, comparator_v=comparator_v)
+    result, _, relay = lines.through_relay(SPARSE, units, rms=0.03 / 2**0.5, mode="trigger", range_v=1.1)
+    assert result.loss <= 0.1 and relay.members[0].windows < 55
+
+
+def test_noise_that_fires_the_trigger_raises_its_level():
+    sent = lines.frames(40, lines.ALL_SCHEMES[3:4], 30, gap_s=0.4, start_s=3.0)
+    result, _, relay = lines.through_relay(sent, lines.units(1), Impairments(18), mode="trigger")
+    assert result.loss <= 0.1 and relay.members[0].windows < 60
+
+
+def test_a_denied_port_names_the_units_device_list(monkeypatch):
+    def deny(*arguments, **options):
+        raise serial.SerialException(errno.EPERM, "could not open port")
+
+    monkeypatch.setattr(serial, "Serial", deny)
+    with pytest.raises(DeviceError, match=r"DeviceAllow.*systemctl restart"):
+        open_serial("/dev/ttyUSB0")
+
+
 def test_a_slow_link_is_measured_and_not_assumed():
-    health = lines.through_relay(SPARSE[:5], lines.units(4, blind_s=0.3))[2].relay.health()
+    health = lines.through_relay(SPARSE[:5], lines.units(4, blind_s=0.3, **NO_STREAM))[2].health
     assert (health["mode"], health["advice"]) == ("trigger", "8 scopes would close the gap: add 4")
 
 
@@ -60,18 +140,18 @@ def test_quiet_overlaps_tones_and_timestamp_wrap():
     sent = lines.frames(50, lines.ALL_SCHEMES[3:], gap_s=0.4, start_s=1.0)
     result, blocks, relay = lines.through_relay(sent, lines.units(4), Impairments(70, tones=((61e3, -6), (50, 0))))
     assert sent[-1].end_s > 20 and result.loss == lost_s(blocks) == 0
-    assert relay.stitcher.seams["timed"] > 50
+    assert relay.health["seams"]["timed"] > 50
 
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_too_few_scopes_catch_short_frames_by_trigger(count):
-    result, blocks, relay = lines.through_relay(SPARSE, lines.units(count))
-    assert result.loss <= 0.05 and not result.repeated and lost_s(blocks) > 10
+    result, blocks, relay = lines.through_relay(SPARSE, lines.units(count, **NO_STREAM))
+    assert result.delivered >= 38 and not result.repeated and lost_s(blocks) > 10
     assert relay.events[0]["advice"] == f"4 scopes would close the gap: add {4 - count}"
 
 
 def test_a_silent_line_still_shows_that_the_scope_lives():
-    _, blocks, relay = lines.through_relay(lines.frames(1, start_s=30), lines.units(1))
+    _, blocks, relay = lines.through_relay(lines.frames(1, start_s=30), lines.units(1), mode="trigger")
     assert len(blocks) >= 5 and relay.members[0].faults == 0
 
 
@@ -120,10 +200,13 @@ def scripted(replies):
 
     async def run():
         link = Link(lambda data: link.feed(replies.get(data[-1:], b"%s") % data))
-        scope, cancel = SerialScope(lambda: link, 250e3), asyncio.Event()
-        cancel.set()
+        scope, traces = SerialScope(lambda: link, 250e3), []
         await scope.open()
-        return [await scope.trace(Setup(3.5, 0.5), cancel) for _ in range(2)]
+        for _ in range(2):
+            await scope.arm(Setup(3.5, trigger_v=0.5))
+            scope.cut_short()
+            traces.append(await scope.finish())
+        return traces
 
     with asyncio.Runner(loop_factory=SimulatedLoop) as runner:
         return runner.run(run())
@@ -135,7 +218,7 @@ CLOSING = b"00\r00003d80\r00000064\r"
 
 @pytest.mark.parametrize("cancel", [b"%s" + CLOSING, CLOSING + b"%s", CLOSING + b"%s" + CLOSING])
 def test_a_cancel_may_race_the_end_of_a_trace(cancel):
-    assert [trace.count for trace in scripted(SOUND | {b"K": cancel, b"!": b"old ! samples%s"})] == [100, 100]
+    assert [trace.count for trace in scripted(SOUND | {b"K": cancel, b"!": b"old ! samples%s"})] == [68, 68]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Simulated PRIME lines, straight or through emulated scopes."""
 
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.phy.layout import SCHEMES
 from gridsniff.hw.emulators.bitscope import Unit
 from gridsniff.hw.emulators.line import Line
-from gridsniff.hw.emulators.simulation import SimulatedRelay
+from gridsniff.hw.emulators.simulation import SimulatedRelay, Stalls
 
 ALL_SCHEMES = list(SCHEMES.values())
 KNOWN = {"sna": [traffic.TEST_SNA.hex()]}
@@ -31,19 +31,25 @@ def samples(sent, *arguments, **options):
     return np.concatenate([block.samples for block in blocks(sent, *arguments, **options)])
 
 
-def volts(sent, impairments=None):
-    return Line(line_samples(sent, impairments=impairments or Impairments(30), rms=0.4))
+def volts(sent, impairments=None, rms=0.4):
+    return Line(line_samples(sent, impairments=impairments or Impairments(30), rms=rms))
 
 
 def units(count, **habits):
     return [replace(Unit.drawn(number), **habits) for number in range(count)]
 
 
-def through_relay(sent, scopes, impairments=None, prepare=None, **settings):
+def through_relay(sent, scopes, impairments=None, prepare=None, stall_s=0.0, rms=0.4, **settings):
     """The score, the stitched blocks and the relay, on a simulated clock."""
     stitched = []
-    relay = SimulatedRelay(volts(sent, impairments), scopes, stitched.append, **settings)
+    relay = SimulatedRelay(volts(sent, impairments, rms), scopes, stitched.append, **settings)
+    relay.loop.stalls = Stalls(stall_s)
     if prepare:
         prepare(relay)
     relay.run(sent[-1].end_s + 0.5)
     return score(sent, decode_frames(stitched, **KNOWN)), stitched, relay
+
+
+def lost_s(blocks):
+    assert all(after.index == before.index + len(before.samples) + after.lost for before, after in pairwise(blocks))
+    return sum(block.lost / block.rate_hz for block in blocks)

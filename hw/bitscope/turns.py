@@ -1,0 +1,87 @@
+"""The scopes' turns at the line: when each window is to end, and handing them on in that order.
+
+A scope is armed as soon as its dump is over, with its trace set to end one stagger after the turn before. Its
+timestamp then shows when it will really end. If that is too late it is armed again, and the next turn follows the
+real end, so errors do not add up.
+"""
+
+import asyncio
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, Arming, Scope, Setup, Window
+
+_SPARE_OVERLAP_S = 0.0005  # a window may take this much from the least overlap before it is armed again
+_FIRST_JITTER_S = 0.002
+_ATTEMPTS = 4
+_TIMER_STEP_S = 0.0005  # the loop's timers round up to a millisecond
+
+
+@dataclass(eq=False)
+class Turn:
+    scope: Scope
+    end_s: float = -math.inf  # as planned, and then as the scope confirmed it
+    tracing: bool = True
+    done: bool = False
+    window: Window | None = None
+
+
+class Turns:
+    def __init__(self, rate_hz: float, deliver: Callable[[Window], None]) -> None:
+        self._ring_s, self._deliver = BUFFER_SAMPLES / rate_hz, deliver
+        self.open: deque[Turn] = deque()
+        self._newest: Turn | None = None
+        self._strays_s = deque([_FIRST_JITTER_S], maxlen=64)
+        self.jitter_s = _FIRST_JITTER_S
+        self.rearmed = 0
+
+    def measure_jitter(self) -> float:
+        """Nine windows in ten stray less than this. The rest met a stall, which no overlap would cover."""
+        self.jitter_s = sorted(self._strays_s)[len(self._strays_s) * 9 // 10]
+        return self.jitter_s
+
+    def cut_short(self) -> None:
+        for turn in self.open:
+            if turn.tracing:
+                turn.scope.cut_short()
+
+    @contextmanager
+    def take(self, scope: Scope) -> Iterator[Turn]:
+        self.open.append(turn := Turn(scope))
+        try:
+            yield turn
+        finally:
+            turn.tracing, turn.done = False, True
+            while self.open and self.open[0].done:
+                if window := self.open.popleft().window:
+                    self._deliver(window)
+
+    async def arm_in_relay(self, turn: Turn, span_v: float, stagger_s: float, may_repeat: bool) -> Arming:
+        now, scope = asyncio.get_running_loop().time, turn.scope
+        before, self._newest = self._newest, turn
+
+        def due_s() -> float:
+            return before.end_s + stagger_s if before else -math.inf
+
+        turn.end_s = max(due_s(), now() + self._ring_s)
+        if (wait_s := turn.end_s - max(scope.longest_trace_s, self._ring_s) - now() - _TIMER_STEP_S) > 0:
+            await asyncio.sleep(wait_s)
+        for attempt in range(1, _ATTEMPTS + 1):
+            wanted_s = due_s()
+            in_time = scope.longest_trace_s and wanted_s > now() + self._ring_s + self.jitter_s
+            arming = await scope.arm(Setup(span_v, max(wanted_s, now())))
+            if in_time:
+                self._strays_s.append(abs(arming.end_s - wanted_s) + arming.doubt_s)
+            late = arming.end_s + arming.doubt_s - due_s() > self.jitter_s + _SPARE_OVERLAP_S
+            # Cancelling and arming take a round trip each, and the new trace must still fill the ring.
+            can_do_better = now() + self._ring_s + 4 * self.jitter_s < min(arming.end_s, due_s() + self.jitter_s)
+            if not (late and can_do_better and may_repeat) or attempt == _ATTEMPTS:
+                break
+            self.rearmed += 1
+            scope.cut_short()
+            await scope.finish()
+        turn.end_s = arming.end_s
+        return arming
