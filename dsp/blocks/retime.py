@@ -1,26 +1,42 @@
-"""Moves a real signal onto a nearly equal sample grid. It needs no numba, so a capture process stays small."""
+"""Moves a real signal onto a nearly equal sample grid, with a Kaiser-windowed sinc that is flat to 0.88 of Nyquist."""
 
 import numpy as np
 
+from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
-_SIZE, _MARGIN = 1024, 64
-_HOP = _SIZE - 2 * _MARGIN
-_OMEGA = (2 * np.pi * np.fft.rfftfreq(_SIZE)).astype(np.float32)
-# Rolling off above 0.9 of Nyquist keeps the interpolator shorter than the margin.
-_TAPER = (np.sin(np.pi / 2 * np.clip((np.pi - _OMEGA) / (0.1 * np.pi), 0, 1)) ** 2).astype(np.float32)
-_AROUND = np.arange(_SIZE) - _SIZE // 2
-_FROM_MIDDLE = np.arange(_HOP, dtype=np.float32) - _HOP / 2
+_TAPS, _PHASES = 32, 512
+_RUN = 64  # outputs that share one fractional delay
+
+
+def _delay_table() -> Array:
+    times = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
+    taps = np.sinc(times) * np.i0(5.8 * np.sqrt(np.maximum(0, 1 - (2 * times / _TAPS) ** 2)))
+    table: Array = (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
+    return table
+
+
+_TABLE = _delay_table()
+
+
+@kernel
+def _delay_runs(padded: Array, table: Array, start: float, step: float, runs: int) -> Array:
+    """Polyphase FIR. `table` is (phase, tap), and position 0 puts the first tap on padded[0]."""
+    result = np.zeros(runs * _RUN, np.float32)
+    for run in range(runs):
+        position = start + (run + 0.5) * _RUN * step - _RUN / 2
+        whole = int(position)
+        taps, target = table[int((position - whole) * _PHASES + 0.5)], result[run * _RUN : (run + 1) * _RUN]
+        for tap in range(_TAPS):
+            source, weight = padded[whole + tap : whole + tap + _RUN], taps[tap]
+            for n in range(_RUN):
+                target[n] += weight * source[n]
+    return result
 
 
 def retime(samples: Array, start: float, step: float, count: int) -> Array:
-    """The signal at start + n step, for a step within 0.1 % of 1: a delay for each piece, and its first derivative."""
-    middles = start + (np.arange(-(-count // _HOP)) + 0.5) * _HOP * step
-    whole = np.floor(middles).astype(np.int64)
-    pieces = samples.take(whole[:, None] + _AROUND, mode="clip")
-    angles = (middles - whole).astype(np.float32)[:, None] * _OMEGA
-    spectra = np.fft.rfft(pieces) * (_TAPER * (np.cos(angles) + 1j * np.sin(angles)))
-    result = np.fft.irfft(spectra)[:, _MARGIN:-_MARGIN]
-    if abs(step - 1) > 1e-6:
-        result += np.fft.irfft(spectra * (1j * _OMEGA))[:, _MARGIN:-_MARGIN] * (_FROM_MIDDLE * np.float32(step - 1))
-    return result.ravel()[:count]
+    """The signal at start + n step, for a start from 0 on and a step within 0.1 % of 1. Beyond its ends it is zero."""
+    runs = -(-count // _RUN)
+    padded = np.zeros(max(len(samples), round(start + runs * _RUN * step)) + 2 * _TAPS, np.float32)
+    padded[_TAPS // 2 : _TAPS // 2 + len(samples)] = samples
+    return _delay_runs(padded, _TABLE, start + 1, step, runs)[:count]

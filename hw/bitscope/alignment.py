@@ -24,7 +24,7 @@ class Match:
 def _lag(first: Array, second: Array, lowest: int, highest: int, lobe: int) -> float | None:
     """The lag in a range at which first[n + lag] is second[n]; None unless it stands out."""
     size = 1 << (max(len(first) - lowest, len(second) + highest) - 1).bit_length()
-    cross = np.fft.rfft(first, size) * np.fft.rfft(second, size).conj()
+    cross = np.fft.rfft(first, size, norm="ortho") * np.fft.rfft(second, size, norm="ortho").conj()
     strength = np.abs(cross)
     limit = np.inf
     for _ in range(3):

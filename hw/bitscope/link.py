@@ -4,8 +4,8 @@ import asyncio
 import errno
 import os
 import termios
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 import serial
 
@@ -14,7 +14,7 @@ from gridsniff.hw.source import DeviceError
 Arrival = tuple[int, float]  # so many bytes came at this host time
 
 _MOST_UNREAD = 1 << 22
-_GULP = 2048  # half of what a tty holds
+_GULP = 3072  # most of what a tty holds
 _SHORTEST_NAP_S = 0.002
 _ADVICE = {
     errno.ENOENT: "check the cable and the path (ls /dev/serial/by-id)",
@@ -43,7 +43,7 @@ class Link:
     @property
     def nap_s(self) -> float:
         """How long the port may be left alone. USB hands a dump over each millisecond, and waking costs CPU."""
-        far_from_done = self._in_bulk and self._wanted - len(self._unread) > 1.2 * _GULP
+        far_from_done = self._in_bulk and self._wanted - len(self._unread) > 1.1 * _GULP
         return self._gulp_s if far_from_done and self._gulp_s > _SHORTEST_NAP_S else 0.0
 
     def _rouse(self) -> None:
@@ -101,15 +101,15 @@ class Link:
             f"no answer: {len(self._unread)} of {count} bytes came in time; is it a BitScope, and powered?"
         )
 
-    async def read_bulk(self, count: int, patience_s: float) -> bytes:
-        """Like `read`, with naps that follow the speed of the quickest recent ones."""
+    @contextmanager
+    def in_bulk(self, count: int) -> Iterator[None]:
+        """Allows naps while so many bytes come. Their length follows the quickest of the recent transfers."""
         now = asyncio.get_running_loop().time
         started_s, self._in_bulk = now(), True
-        data = await self.read(count, patience_s)
+        yield
         self._in_bulk, gulp_s = False, (now() - started_s) * _GULP / count
         if count > 2 * _GULP:
-            self._gulp_s = min(gulp_s, 1.05 * self._gulp_s or gulp_s, 0.02)
-        return data
+            self._gulp_s = min(gulp_s, 1.05 * self._gulp_s or gulp_s, 0.03)
 
     def take(self, count: int = _MOST_UNREAD) -> bytes:
         data = bytes(self._unread[:count])

@@ -94,8 +94,7 @@ class SerialScope:
     async def open(self) -> str:
         self._link = self._connect()
         await self.reset()
-        await self._command(b"?")
-        reply = await self._link.read(10, PATIENCE_S)
+        reply = await self._command(b"?", 10)
         revision = reply.strip(b"\r").decode("latin-1")
         if revision not in registers.REVISIONS:
             raise DeviceError(f"it calls itself {reply!r}; only the BitScope Micro (BS05) is supported")
@@ -112,10 +111,17 @@ class SerialScope:
                 return
         raise DeviceError("it keeps sending after a reset; is it a BitScope?")
 
-    async def _command(self, command: bytes) -> None:
+    async def _command(self, command: bytes, reply_bytes: int = 0) -> bytes:
+        """The echo and the reply are awaited together, which saves a waking."""
         self._link.send(command)
-        if (echo := await self._link.read(len(command), PATIENCE_S)) != command:
+        whole = await self._link.arrives(len(command) + reply_bytes, PATIENCE_S)
+        echo = self._link.take(len(command))
+        if not command.startswith(echo):
             raise DeviceError(f"garbled echo {echo[:16]!r}; check the cable and the hub's power")
+        if not whole:
+            came = f"{len(echo) + self._link.unread} of {len(command) + reply_bytes} bytes came in time"
+            raise DeviceError(f"no answer: {came}; is it a BitScope, and powered?")
+        return self._link.take(reply_bytes)
 
     def _changes(self, wanted: dict[str, int]) -> bytes:
         changed = {name: value for name, value in wanted.items() if self._written.get(name) != value}
@@ -133,8 +139,8 @@ class SerialScope:
         """Starts a trace, and returns the host time at which it began."""
         steps = round(timeout_s / registers.TIMEOUT_STEP_S) if timeout_s <= _LONGEST_TIMEOUT_S else 0
         self._asked_s = _now_s()
-        await self._command(self._changes({"Timeout": steps}) + registers.write_commands({"SampleAddress": 0}) + b">D")
-        (self._armed_stamp,) = _fields(_ARMED, await self._link.read(_ARMED_BYTES, PATIENCE_S))
+        command = self._changes({"Timeout": steps}) + registers.write_commands({"SampleAddress": 0}) + b">D"
+        (self._armed_stamp,) = _fields(_ARMED, await self._command(command, _ARMED_BYTES))
         self._armed_s = self._clock.armed(self._armed_stamp, self._asked_s, _now_s())
         return self._clock.host_s(self._armed_s)
 
@@ -190,8 +196,9 @@ class SerialScope:
 
     async def dump(self) -> Samples:
         start = registers.write_commands({"SampleAddress": (self._address - self._count) % BUFFER_SAMPLES})
-        await self._command(self._changes({"DumpCount": self._count}) + start + b">A")
-        return Samples((await self._link.read_bulk(self._count, PATIENCE_S))[STALE_SAMPLES:], self._span_v)
+        with self._link.in_bulk(self._count):
+            codes = await self._command(self._changes({"DumpCount": self._count}) + start + b">A", self._count)
+        return Samples(codes[STALE_SAMPLES:], self._span_v)
 
     async def fires(self, span_v: float, level_v: float, within_s: float) -> bool:
         """Whether the comparator finds the input above a level. Nothing is dumped, so it takes a few milliseconds."""
