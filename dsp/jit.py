@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,7 +17,9 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            cached = super().load_overload(signature, context)
+            # numba's own method first imports all that compiling needs, scipy too: 25 MB that cached code never uses.
+            rtsys.initialize(context)
+            cached = self._load_overload(signature, context)
             # Two processes that compile at once can file one signature's code under another's name.
             return cached if cached and cached.signature.args == tuple(signature) else None
         except Exception:  # a cut pickle can raise almost anything

@@ -1,6 +1,5 @@
 """The decoding process. It outlives capture processes, so metrics go on while a source is down."""
 
-import gc
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from gridsniff.daemon.config import SourceConfig
 from gridsniff.daemon.pipeline import Pipeline, Result
 from gridsniff.daemon.records import TOPICS, Envelope, to_json
 from gridsniff.daemon.signals import SIGNALS
+from gridsniff.daemon.workers import memory
 from gridsniff.daemon.workers.evidence import Evidence
 from gridsniff.daemon.workers.intake import Intake
 from gridsniff.daemon.workers.process import Parent, run_worker
@@ -140,9 +140,9 @@ class Decoding:
 
 
 def decode(parent: Parent, source: SourceConfig, node: str, folder: Path, interval_s: float) -> None:
+    memory.do_without_blas()
     SIGNALS[source.signal].compile()
-    gc.collect()
-    gc.freeze()  # numba's many objects need no further visits
+    memory.release_start_up_memory()
     Decoding(parent, source, node, folder, interval_s).run()
 
 

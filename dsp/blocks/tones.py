@@ -1,7 +1,6 @@
 """Removes steady tones from a noise-like signal by cutting them out of a fine spectrum."""
 
 import numpy as np
-from scipy import fft
 
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
@@ -60,10 +59,10 @@ def without_sinusoids(rows: Array, period: int, most: int = 8) -> Array:
     size = 2 << (spread.size - 1).bit_length()
     for _ in range(most):
         spread[:, : rows.shape[1]] = rows
-        heights = np.abs(fft.fft(spread.ravel(), size))
+        heights = np.abs(np.fft.fft(spread.ravel(), size, norm="ortho"))
         peak = int(heights.argmax())
         before, here, after = heights.take([peak - 1, peak, peak + 1], mode="wrap").tolist()
-        if here * here <= _SINUSOID * np.vdot(rows, rows).real:
+        if here * here * size <= _SINUSOID * np.vdot(rows, rows).real:
             break
         cycles = (peak + (after - before) / (4 * here - 2 * (before + after) + 1e-30)) / size
         angles = np.float32(2 * np.pi * ((cycles + 0.5) % 1 - 0.5)) * times
@@ -73,7 +72,7 @@ def without_sinusoids(rows: Array, period: int, most: int = 8) -> Array:
 
 
 def _spectrum(two_hops: Array) -> Array:
-    spectrum: Array = fft.fft(two_hops.ravel() * _WINDOW, overwrite_x=True)
+    spectrum: Array = np.fft.fft(two_hops.ravel() * _WINDOW, norm="ortho")
     return spectrum
 
 
@@ -104,6 +103,6 @@ class ToneRemover:
             if _mark_tones(spectrum, marked):
                 self._busy = _BUSY_CALLS
                 spectrum *= marked
-                hops[n : n + 2] -= fft.ifft(spectrum).reshape(2, HOP)
+                hops[n : n + 2] -= np.fft.ifft(spectrum, norm="ortho").reshape(2, HOP)
         self._held_tones = -hops[-1]
         return joined[:-HOP]

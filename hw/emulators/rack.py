@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import gc
 import os
 import sys
 import termios
@@ -39,6 +40,7 @@ class Rack:
         self.epoch_s = self._loop.time()  # monotonic time at the line's zero
 
     def __enter__(self) -> Self:
+        gc.freeze()  # a full collection would stop every scope for longer than a relay can bear
         self._thread.start()
         for number in range(len(self._units)):
             self.plug(number)
@@ -50,6 +52,7 @@ class Rack:
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
+        gc.unfreeze()
 
     def _in_loop(self, action: Callable[[], None]) -> None:
         async def act() -> None:

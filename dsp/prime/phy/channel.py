@@ -1,7 +1,6 @@
 """Estimates of the line: each carrier's gain, each carrier's noise, and the clock's drift through a frame."""
 
 import numpy as np
-from scipy import fft
 
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, OFFSETS
@@ -15,14 +14,14 @@ _SLOPE_GRID = 1024
 
 def spectra(windows: Array) -> Array:
     """The 97 carriers of each window of 128 samples, scaled so that their powers add up to the signal's."""
-    carriers: Array = fft.fft(windows, norm="forward").take(OFFSETS, axis=-1)
+    carriers: Array = np.fft.fft(windows, norm="forward").take(OFFSETS, axis=-1)
     return carriers
 
 
 def waveforms(carriers: Array) -> Array:
     full = np.zeros((len(carriers), FFT_SIZE), np.complex64)
-    full[:, OFFSETS] = carriers
-    windows: Array = fft.ifft(full, norm="forward")
+    full[:, OFFSETS] = carriers * np.float32(FFT_SIZE)
+    windows: Array = np.fft.ifft(full)
     return windows
 
 
@@ -33,7 +32,7 @@ def power(values: Array) -> Array:
 
 def phase_slope(values: Array) -> float:
     """Radians a carrier of the strongest path in `values`, which may have several rows."""
-    strength = power(fft.fft(values, _SLOPE_GRID))
+    strength = power(np.fft.fft(values, _SLOPE_GRID, norm="ortho"))
     peak = int((strength.sum(axis=0) if values.ndim > 1 else strength).argmax())
     return 2 * np.pi * ((peak / _SLOPE_GRID + 0.5) % 1 - 0.5)
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.jit import kernel
@@ -65,7 +64,7 @@ def _find_peaks(power: Array, scores: Array, first: int, last: int) -> list[tupl
 
 class PreambleFinder:
     def __init__(self, conventions: Conventions) -> None:
-        self._matched = np.conj(fft.fft(chirp(conventions), _SIZE)) / CHIRP
+        self._matched = np.conj(np.fft.fft(chirp(conventions), _SIZE)) / CHIRP
         # A capture may start inside its first chirp.
         self._phases = Tape(lead_in=CHIRP)
         self._power = Tape(np.float32, lead_in=_LOOK_AROUND)
@@ -79,9 +78,9 @@ class PreambleFinder:
             return []
         item = self._phases.data.itemsize
         blocks = np.ndarray((hops, _SIZE), np.complex64, self._phases.data, strides=(_HOP * item, item))
-        spectra = fft.fft(blocks)
+        spectra = np.fft.fft(blocks, norm="ortho")  # with no scale, numpy works in doubles
         spectra *= self._matched
-        correlation = fft.ifft(spectra, overwrite_x=True)
+        correlation = np.fft.ifft(spectra, norm="ortho", out=spectra)
         self._phases.take(hops * _HOP)
         self._power.drop_before(self.searched_to - _LOOK_AROUND)
         self._power.append(_powers(correlation))
