@@ -142,8 +142,9 @@ class Decoding:
 def decode(parent: Parent, source: SourceConfig, node: str, folder: Path, interval_s: float) -> None:
     memory.do_without_blas()
     SIGNALS[source.signal].compile()
+    decoding = Decoding(parent, source, node, folder, interval_s)
     memory.release_start_up_memory()
-    Decoding(parent, source, node, folder, interval_s).run()
+    decoding.run()
 
 
 if __name__ == "__main__":

@@ -58,10 +58,13 @@ def align(earlier: Array, later: Array, guess: float, doubt: int, rate_hz: float
         np.diff(earlier[begin : start + skip + length + doubt]),
         np.diff(later[skip : skip + max(length, 0)]),
     )
-    lowest, highest = start + skip - doubt - begin, min(start + skip + doubt - begin, len(first) - _FEWEST)
+    # At either end of the range the two cuts coincide, and the cut ends of a tone would match.
+    lobe = round(_MAIN_LOBE_S * rate_hz)
+    middle, reach = start + skip - begin, doubt - 2 * lobe
+    lowest, highest = middle - reach, min(middle + reach, len(first) - _FEWEST)
     if min(len(first), len(second), highest - lowest) < _FEWEST:
         return None
-    lag = _lag(first, second, lowest, highest, round(_MAIN_LOBE_S * rate_hz))
+    lag = _lag(first, second, lowest, highest, lobe)
     if lag is None:
         return None
     whole = math.floor(lag)
@@ -73,5 +76,5 @@ def align(earlier: Array, later: Array, guess: float, doubt: int, rate_hz: float
         return None
     energies = first[:count] ** 2, second**2
     # The clocks differ, so the lag holds only where the signal that gave it was.
-    middle = max(0, -whole) + float(energies[1] @ np.arange(count) / energies[1].sum())
-    return Match(begin + lag + middle, skip + middle, float(energies[0].sum() / energies[1].sum()) ** 0.5)
+    centre = max(0, -whole) + float(energies[1] @ np.arange(count) / energies[1].sum())
+    return Match(begin + lag + centre, skip + centre, float(energies[0].sum() / energies[1].sum()) ** 0.5)

@@ -14,7 +14,7 @@ from gridsniff.hw.source import DeviceError
 Arrival = tuple[int, float]  # so many bytes came at this host time
 
 _MOST_UNREAD = 1 << 22
-_GULP = 3072  # most of what a tty holds
+_GULP = 2048  # half of what a tty holds
 _SHORTEST_NAP_S = 0.002
 _ADVICE = {
     errno.ENOENT: "check the cable and the path (ls /dev/serial/by-id)",
@@ -33,8 +33,8 @@ class Link:
         self._wanted = 0
         self._waiter: asyncio.Future[None] | None = None
         self._fault: str | None = None
-        self._wakeable = self._in_bulk = False
-        self._gulp_s = 0.0
+        self._wakeable = False
+        self._gulp_s = self._nearly_done_s = 0.0
 
     @property
     def unread(self) -> int:
@@ -43,8 +43,9 @@ class Link:
     @property
     def nap_s(self) -> float:
         """How long the port may be left alone. USB hands a dump over each millisecond, and waking costs CPU."""
-        far_from_done = self._in_bulk and self._wanted - len(self._unread) > 1.1 * _GULP
-        return self._gulp_s if far_from_done and self._gulp_s > _SHORTEST_NAP_S else 0.0
+        # Never into the end of a transfer: that would come out of the relay's slack.
+        nap_s = min(self._gulp_s, self._nearly_done_s - asyncio.get_running_loop().time())
+        return nap_s if nap_s > _SHORTEST_NAP_S and self._wanted - len(self._unread) > _GULP else 0.0
 
     def _rouse(self) -> None:
         if self._waiter and not self._waiter.done():
@@ -105,11 +106,11 @@ class Link:
     def in_bulk(self, count: int) -> Iterator[None]:
         """Allows naps while so many bytes come. Their length follows the quickest of the recent transfers."""
         now = asyncio.get_running_loop().time
-        started_s, self._in_bulk = now(), True
+        started_s, self._nearly_done_s = now(), now() + 0.85 * self._gulp_s * count / _GULP
         yield
-        self._in_bulk, gulp_s = False, (now() - started_s) * _GULP / count
+        self._nearly_done_s, gulp_s = 0.0, (now() - started_s) * _GULP / count
         if count > 2 * _GULP:
-            self._gulp_s = min(gulp_s, 1.05 * self._gulp_s or gulp_s, 0.03)
+            self._gulp_s = min(gulp_s, 1.01 * self._gulp_s or gulp_s, 0.03)
 
     def take(self, count: int = _MOST_UNREAD) -> bytes:
         data = bytes(self._unread[:count])

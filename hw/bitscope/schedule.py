@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 USUAL_BLIND_S = 0.1
 LEAST_OVERLAP_S = 0.0025  # what the stitcher needs
+_TIMED_OVERLAP_S = 0.002  # before jitter; each millisecond of overlap takes one a scope from the slack
 _HYSTERESIS_S = 0.001
 
 
@@ -45,5 +46,5 @@ def make_plan(
     stagger_s = max(shortest_s + max(0.0, window_s - shortest_s) / (2 * used), 0.44 * window_s)
     if jitter_s is None:
         return Plan("relay", len(cycles_s), needed, stagger_s, max(0.0, window_s - stagger_s - LEAST_OVERLAP_S))
-    stagger_s = max(stagger_s, window_s - LEAST_OVERLAP_S - jitter_s)
+    stagger_s = max(stagger_s, window_s - max(LEAST_OVERLAP_S, _TIMED_OVERLAP_S + jitter_s))
     return Plan("relay", len(cycles_s), needed, stagger_s, used * (stagger_s - shortest_s))

@@ -92,6 +92,7 @@ class Stitcher:
         self._bonds: dict[tuple[str, str], _Bond] = {}
         self._last: _Placed | None = None
         self.seams: Counter[str] = Counter()
+        retime(_FADE, 0.0, 1.0, 1)  # compiled now, and not while windows wait
 
     def add(self, window: Window) -> list[SampleBlock]:
         own = self._scopes.setdefault(window.scope, _Calibration())

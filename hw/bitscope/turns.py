@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, Arming, Scope, Setup, Window
 
-_SPARE_OVERLAP_S = 0.0005  # a window may take this much from the least overlap before it is armed again
+_SPARE_OVERLAP_S = 0.0004  # a window may take this much from the least overlap before it is armed again
 _FIRST_JITTER_S = 0.002
 _ATTEMPTS = 4
 _TIMER_STEP_S = 0.0005  # the loop's timers round up to a millisecond
@@ -74,10 +74,10 @@ class Turns:
             in_time = scope.longest_trace_s and wanted_s > now() + self._ring_s + self.jitter_s
             arming = await scope.arm(Setup(span_v, max(wanted_s, now())))
             if in_time:
-                self._strays_s.append(abs(arming.end_s - wanted_s) + arming.doubt_s)
-            late = arming.end_s + arming.doubt_s - due_s() > self.jitter_s + _SPARE_OVERLAP_S
+                self._strays_s.append(abs(arming.end_s - wanted_s) + arming.doubt_s / 2)
+            late = arming.end_s + arming.doubt_s / 2 - due_s() > self.jitter_s + _SPARE_OVERLAP_S
             # Cancelling and arming take a round trip each, and the new trace must still fill the ring.
-            can_do_better = now() + self._ring_s + 4 * self.jitter_s < min(arming.end_s, due_s() + self.jitter_s)
+            can_do_better = now() + self._ring_s + 2 * self.jitter_s < min(arming.end_s, due_s() + self.jitter_s)
             if not (late and can_do_better and may_repeat) or attempt == _ATTEMPTS:
                 break
             self.rearmed += 1

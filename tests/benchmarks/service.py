@@ -16,7 +16,7 @@ import psutil
 from gridsniff.dsp.lab.frame_loss import score
 from gridsniff.hw.emulators.rack import Rack
 from tests.benchmarks import conclude, family, heading, row
-from tests.support import GRIDSNIFF, lines
+from tests.support import GRIDSNIFF, cli, lines
 from tests.support.broker import Collector, Mosquitto
 from tests.support.node import Node
 
@@ -75,8 +75,7 @@ chosen, targets = parser.parse_args(), {}
 sys.setswitchinterval(0.0005)
 heading("Case", "Frames of 1,000", "Twice", "Gaps", "CPU, %", "Stolen, %", "PSS, MB", "Start, s", "status, s")
 with tempfile.TemporaryDirectory() as name, Mosquitto(folder := Path(name)) as broker:
-    with Node(folder, broker.url, {"driver": "file", "path": "/dev/zero", "format": "s16", "rate": 250e3}) as node:
-        node.until_sniffing()  # fills the kernel cache
+    cli("compile")
     for case in chosen.cases:
         units, stall_s, wanted = CASES[case]
         runs = []

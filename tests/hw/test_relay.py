@@ -88,7 +88,7 @@ def test_a_late_arming_is_done_again():
 
 def test_the_overlap_follows_the_jitter():
     steady, shaky = (lines.through_relay(BUSY, lines.units(4, latency_s=s))[2].health for s in (0.0003, 0.004))
-    assert 2.5 < steady["overlap_ms"] < 3.2 and shaky["overlap_ms"] > 4.5
+    assert 2.5 <= steady["overlap_ms"] < 2.8 and shaky["overlap_ms"] > 3.8
 
 
 def test_a_scope_that_ignores_its_timeout_is_armed_by_the_host():
