@@ -9,6 +9,7 @@ from gridsniff.dsp.stream import Array
 
 _LONGEST_S = 0.008  # of the overlap; more adds little
 _FEWEST = 48
+_FADE = (np.sin(np.linspace(0, np.pi / 2, _FEWEST)) ** 2).astype(np.float32)
 _MAIN_LOBE_S = 100e-6
 _CLEARANCE = 1.6  # of the peak over the next highest
 _LIKENESS = 0.5  # the least correlation coefficient; one frame's tail can resemble the next one's head
@@ -21,10 +22,18 @@ class Match:
     gain: float  # earlier over later
 
 
+def _spectrum(samples: Array, size: int) -> Array:
+    """With faded ends, since a tone that is cut off sharply spreads over every bin."""
+    faded = samples.copy()
+    faded[: len(_FADE)] *= _FADE
+    faded[-len(_FADE) :] *= _FADE[::-1]
+    return np.fft.rfft(faded, size, norm="ortho")
+
+
 def _lag(first: Array, second: Array, lowest: int, highest: int, lobe: int) -> float | None:
     """The lag in a range at which first[n + lag] is second[n]; None unless it stands out."""
     size = 1 << (max(len(first) - lowest, len(second) + highest) - 1).bit_length()
-    cross = np.fft.rfft(first, size, norm="ortho") * np.fft.rfft(second, size, norm="ortho").conj()
+    cross = _spectrum(first, size) * _spectrum(second, size).conj()
     strength = np.abs(cross)
     limit = np.inf
     for _ in range(3):
@@ -34,6 +43,8 @@ def _lag(first: Array, second: Array, lowest: int, highest: int, lobe: int) -> f
     cross *= limit / np.maximum(strength, limit)  # a tone would match at every cycle
     scores = np.fft.irfft(cross, 2 * size).take(np.arange(2 * lowest, 2 * highest), mode="wrap")
     peak = int(scores.argmax())
+    if not 4 * lobe < peak < len(scores) - 4 * lobe:  # on the slope of something beyond the range
+        return None
     height = scores[peak]
     scores[max(0, peak - 2 * lobe) : peak + 2 * lobe] = 0
     if height < _CLEARANCE * np.abs(scores).max():

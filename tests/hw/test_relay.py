@@ -140,7 +140,7 @@ def test_quiet_overlaps_tones_and_timestamp_wrap():
     sent = lines.frames(50, lines.ALL_SCHEMES[3:], gap_s=0.4, start_s=1.0)
     result, blocks, relay = lines.through_relay(sent, lines.units(4), Impairments(70, tones=((61e3, -6), (50, 0))))
     assert sent[-1].end_s > 20 and result.loss == lost_s(blocks) == 0
-    assert relay.health["seams"]["timed"] > 50
+    assert relay.health["seams"]["timed"] > 400
 
 
 @pytest.mark.parametrize("count", [1, 2])
