@@ -17,12 +17,13 @@ image-test: .venv/.test
 	tests/deploy/image.sh
 
 lint: .venv/.lint
-	$(BIN)/ruff check .
+	$(BIN)/ruff check --output-format concise .
 	$(BIN)/ruff format --check .
 	mkdir -p build/view/gridsniff
 	for layer in dsp hw daemon; do ln -sfn ../../../$$layer build/view/gridsniff/$$layer; done
 	cd build/view && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p gridsniff
-	$(BIN)/python .ci/check_imports.py
+	cd build/view && ../../$(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
+	$(BIN)/python .ci/check_purity.py
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gridsniff needs Python 3.11 or later: make PYTHON=python3.12")'

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from gridsniff.daemon.local_broker import find_mosquitto
+from gridsniff.daemon.bench.local_broker import find_mosquitto
 from tests.support import cli, json_lines
 from tests.support.broker import Collector, Mosquitto
 

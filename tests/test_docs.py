@@ -6,9 +6,9 @@ from importlib import import_module
 
 import pytest
 
-from gridsniff.daemon import config
 from gridsniff.daemon.mqtt.settings import MqttSettings
-from gridsniff.daemon.signals import SIGNALS
+from gridsniff.daemon.node import config
+from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.hw.drivers import DRIVERS
 from tests.support import ROOT, validate
 

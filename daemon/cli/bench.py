@@ -5,9 +5,9 @@ import sys
 
 import click
 
+from gridsniff.daemon.bench.headroom import loads, speeds
 from gridsniff.daemon.cli.common import json_option
-from gridsniff.daemon.headroom import LOADS, speeds
-from gridsniff.daemon.signals import SIGNALS
+from gridsniff.daemon.signals.table import SIGNALS
 
 _COMFORTABLE = 2.0
 
@@ -18,11 +18,11 @@ _COMFORTABLE = 2.0
 def command(signals: tuple[str, ...], as_json: bool) -> None:
     """Measure how much faster than real time each decoder runs here, on one core. Under 1, it cannot keep up."""
     slowest = float("inf")
-    for load in (load for load in LOADS if load.signal in (signals or SIGNALS)):
-        slowest = min(slowest, speed := max(speeds(load, 1.0)))
+    for signal, load in ((name, load) for name in SIGNALS if name in (signals or SIGNALS) for load in loads(name)):
+        slowest = min(slowest, speed := max(speeds(signal, load, 1.0)))
         verdict = "ample" if speed >= _COMFORTABLE else "tight" if speed >= 1 else "TOO SLOW"
         row = {
-            "signal": load.signal,
+            "signal": signal,
             "load": load.name,
             "times_real_time": round(speed, 1),
             "core_percent": round(100 / speed, 2),

@@ -3,23 +3,23 @@
 import csv
 import json
 import math
-from collections.abc import Callable, Iterator
-from itertools import product
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
-from gridsniff.daemon import curves
-from gridsniff.daemon.cli.common import PATH, json_option, number_type, progress_bar
-from gridsniff.daemon.extras import require_extra
-from gridsniff.daemon.reports.exports import check_output
-from gridsniff.daemon.reports.frames import figure
-from gridsniff.daemon.reports.plots import save_plot
-from gridsniff.dsp.blocks.constellations import constellation
+from gridsniff.daemon.bench import curves
+from gridsniff.daemon.cli.common import PATH, json_option, number_type
+from gridsniff.daemon.cli.flags import SignalFlags, with_options
+from gridsniff.daemon.config.extras import require_extra
+from gridsniff.daemon.records.exports import check_output
+from gridsniff.daemon.records.plots import save_plot
+from gridsniff.daemon.records.terminal import progress_bar
+from gridsniff.daemon.signals.lab import Effort
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.lab.chain import CHANNELS, CODE_RATES, Chain, Ofdm
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.lab.chain import CHANNELS, CODE_RATES
 from gridsniff.dsp.stream import Fields
 
 _MOST_POINTS = 1000
@@ -42,48 +42,6 @@ def _points(text: str) -> list[float]:
     )
 
 
-def _ofdm(text: str) -> Ofdm:
-    parts = text.split(":")
-    if len(parts) not in (2, 3) or not all(part.isdecimal() for part in parts):
-        raise InputError("--ofdm takes NFFT:USED:CP, like 64:48:16")
-    return Ofdm(*map(int, parts))
-
-
-def _curves(name: str, points_db: list[float], effort: curves.Effort, chosen: dict[str, Any]) -> list[Iterator[Fields]]:
-    """One for each combination of the repeated options."""
-    if name in SCHEMES:
-        if "rayleigh" in chosen["channel"] or chosen["ofdm"] or chosen["code"] != ("none",):
-            raise InputError(
-                "a PRIME scheme has its own waveform and code, and a line does not fade: drop --ofdm, --code and rayleigh"
-            )
-        variants = product(chosen["detector"], chosen["prime_equaliser"], chosen["channel"])
-        return [
-            curves.prime_curve(SCHEMES[name], detector, equaliser, channel, points_db, effort)
-            for detector, equaliser, channel in variants
-        ]
-    waveforms = [{"rolloff": rolloff} for rolloff in chosen["rolloff"] or [0.35] * (not chosen["ofdm"])] + [
-        {"ofdm": _ofdm(text)} for text in chosen["ofdm"]
-    ]
-    combinations = product(waveforms, chosen["code"], chosen["decisions"], chosen["channel"], chosen["equaliser"])
-    chains = [
-        Chain(constellation(name), code, decisions, channel, equaliser, **waveform)
-        for waveform, code, decisions, channel, equaliser in combinations
-    ]
-    return [
-        curves.textbook_curve(chain, points_db, effort) for chain in {chain.label: chain for chain in chains}.values()
-    ]
-
-
-def _words(row: Fields) -> str:
-    words = (
-        f"{row['ebn0_db']:>6.2f} dB  BER {figure(row['ber'], '.3e')} ({figure(row['ber_low'], '.2e')} to "
-        f"{figure(row['ber_high'], '.2e')})"
-    )
-    if "frames" in row:
-        return f"{words}  SNR {row['snr_db']:.1f} dB  {row['frames_lost']} of {row['frames']} frames lost"
-    return f"{words}  theory {figure(row['theory'], '.3e')}  {row['errors']} errors in {row['bits']} bits"
-
-
 def _several(
     name: str, choices: tuple[str, ...], help: str | None = None
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -99,7 +57,7 @@ def _several(
     required=True,
     multiple=True,
     metavar="M",
-    help="bpsk, qpsk, 8psk to 64psk, 4qam to 64qam, 2pam to 8pam; or a PRIME scheme, like dbpsk_cc.",
+    help="bpsk, qpsk, 8psk to 64psk, 4qam to 64qam, 2pam to 8pam; or a signal's scheme, like dbpsk_cc.",
 )
 @click.option("--ebn0", required=True, metavar="DB|FROM:TO:STEP", help="One point or a range, in dB.")
 @click.option(
@@ -113,8 +71,7 @@ def _several(
 @_several("--equaliser", ("zf", "mmse", "none"), "For multipath.")
 @_several("--code", tuple(CODE_RATES))
 @_several("--decisions", ("soft", "hard"), "What the code's decoder gets.")
-@_several("--detector", ("coherent", "soft", "hard"), "PRIME: iterative, or differential with soft or hard decisions.")
-@_several("--prime-equaliser", ("channel", "slope"), "PRIME: correct each carrier, or only the delay.")
+@partial(with_options, SignalFlags("LAB").options)
 @click.option(
     "--errors",
     type=click.IntRange(1),
@@ -126,7 +83,11 @@ def _several(
     "--max-bits", type=number_type("n", float, 1, 1e13), default=2e8, help="Or at this many bits. [default: 2e8]"
 )
 @click.option(
-    "--max-frames", type=click.IntRange(1), default=1000, show_default=True, help="PRIME: or at this many frames."
+    "--max-frames",
+    type=click.IntRange(1),
+    default=1000,
+    show_default=True,
+    help="For a signal's scheme: or at this many frames.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, help="The same seed gives the same counts.")
 @json_option
@@ -152,7 +113,7 @@ def command(
     if plot:
         require_extra("matplotlib", "plot")
     with progress_bar("simulating") as progress:
-        effort = curves.Effort(
+        effort = Effort(
             errors,
             int(max_bits),
             max_frames,
@@ -163,12 +124,12 @@ def command(
             curve
             for listed in names
             for name in listed.lower().split(",")
-            for curve in _curves(name, points_db, effort, chosen)
+            for curve in curves.curves_for(name, points_db, effort, chosen)
         ]
         for row in (row for curve in wanted for row in curve):
             if not as_json and (not rows or rows[-1]["curve"] != row["curve"]):
                 print(row["curve"])
-            print(json.dumps(row) if as_json else _words(row), flush=True)
+            print(json.dumps(row) if as_json else curves.row_words(row), flush=True)
             rows.append(row)
     if csv_path:
         with csv_path.open("w", newline="") as file:

@@ -2,15 +2,16 @@
 
 import click
 
-from gridsniff.daemon.cli.common import tell
-from gridsniff.daemon.signals import SIGNALS
+from gridsniff.daemon.records.terminal import tell
+from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.hw.bitscope.stitcher import Stitcher
 
 
 @click.command()
-def command() -> None:
-    """Compile every decoder's kernels into the cache, so that later starts are quick."""
+@click.option("--signal", "signals", type=click.Choice(list(SIGNALS)), multiple=True, help="[default: all]")
+def command(signals: tuple[str, ...]) -> None:
+    """Compile the decoders' kernels into the cache, so that later starts are quick."""
     Stitcher(1.0)
-    for name, signal in SIGNALS.items():
-        signal.compile()
+    for name in signals or SIGNALS:
+        SIGNALS[name].compile()
         tell(f"{name}: ready")

@@ -1,103 +1,18 @@
 """`gridsniff decode`."""
 
 import sys
-from collections import Counter
-from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
-from gridsniff.daemon.cli.common import json_option, progress_bar, tell
-from gridsniff.daemon.cli.inputs import InputOptions, input_options
-from gridsniff.daemon.cli.outlet import OUTPUT_HELP, Outlet
-from gridsniff.daemon.pipeline import Pipeline, Result
-from gridsniff.daemon.replay import Replay
-from gridsniff.daemon.signals import SIGNALS, PrimeOptions
+from gridsniff.daemon.bench.decoding import Decoding
+from gridsniff.daemon.bench.inputs import InputOptions
+from gridsniff.daemon.bench.outlet import OUTPUT_HELP, Outlet
+from gridsniff.daemon.cli.common import json_option
+from gridsniff.daemon.cli.inputs import input_options
+from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.stream import Fields
-from gridsniff.hw.captures.frames import FrameLog
-from gridsniff.hw.captures.reader import Input, open_input
-
-
-def _outcome(record: Fields) -> str:
-    if record["kind"] == "failure":
-        return f"failed ({record['reason']})"
-    if record["kind"] == "image":
-        return "whole images" if record["complete"] else "incomplete images"
-    return str(record.get("integrity") or {"stream": "packets"}.get(record["kind"], ""))
-
-
-class _Job:
-    def __init__(self, inputs: InputOptions, outlet: Outlet, tree: bool) -> None:
-        self._inputs, self._outlet, self._tree, self._signal = inputs, outlet, tree, SIGNALS[inputs.signal]
-        self.damaged = False
-
-    @property
-    def decoded(self) -> int:
-        return self._outlet.decoded
-
-    def _take(self, results: Iterable[Result], counts: Counter[str]) -> None:
-        for record, data in results:
-            self._outlet.take(record, data, quietly=self._tree)
-            counts[_outcome(record)] += record.get("packets", 1) if record["kind"] == "stream" else 1
-        self._outlet.flush()
-
-    def _from_log(self, given: Input) -> Iterator[Result]:
-        if not isinstance(self._inputs.options, PrimeOptions):
-            raise InputError("it is a log of PRIME frames; leave --signal out")
-        log, envelope = FrameLog(given.text()), self._inputs.envelope(given)
-        replay = Replay(self._inputs.options, envelope)
-        yield from replay.run(log)
-        if self._tree:
-            self._outlet.show(envelope.wrap("topology", replay.topology.describe(), None))
-        if log.unreadable:
-            raise InputError(
-                f"{log.unreadable} lines were skipped, the first being line {log.first_unreadable}: "
-                "each line must be a PDU in hex, or a JSON record with an mpdu"
-            )
-
-    def _from_samples(self, given: Input, counts: Counter[str]) -> None:
-        before = self.decoded
-        with ExitStack() as stack, progress_bar(given.path.name) as progress:
-            capture = self._inputs.capture(given, stack, progress)
-            decoder = self._signal.make_decoder(self._inputs.options, live=not given.path.is_file())
-            pipeline = Pipeline(decoder, self._inputs.envelope(given))
-            for results in pipeline.run(self._inputs.blocks(capture, progress), self._signal.metrics_every_s):
-                self._take(results, counts)
-        if self._tree and hasattr(decoder, "topology"):
-            self._outlet.show(pipeline.envelope.wrap("topology", decoder.topology.describe(), None))
-        if capture.not_finite:
-            raise InputError(
-                f"{capture.not_finite} samples are NaN or infinite, the first being sample {capture.first_not_finite}; "
-                "they were read as zero. Check --format, or mend the capture"
-            )
-        if capture.cut and self.decoded == before:
-            raise InputError(f"the file is cut short: {capture.cut}; copy or record it again")
-        if not pipeline.offset_s:
-            raise InputError("the file is empty: it has no samples")
-        if capture.cut:
-            tell(f"{given.path}: warning: the file is cut short: {capture.cut}. What is there was decoded")
-
-    def decode(self, name: str) -> None:
-        counts, before = Counter[str](), self.decoded
-        try:
-            with open_input(name, self._inputs.format) as given:
-                if given.format == "frames":
-                    self._take(self._from_log(given), counts)
-                else:
-                    self._from_samples(given, counts)
-        except InputError as fault:
-            self.damaged = True
-            tell(f"gridsniff: {fault}")
-            return
-        found = ", ".join(f"{count} {what}" for what, count in counts.items() if what)
-        if self.decoded == before:
-            tell(
-                f"{name}: nothing decoded{f' ({found})' if found else ''}; check --rate and --signal, or try `gridsniff inspect`"
-            )
-        else:
-            tell(f"{name}: {found or 'decoded'}")
 
 
 @click.command()
@@ -105,7 +20,7 @@ class _Job:
 @input_options
 @json_option
 @click.option("--out", "outputs", multiple=True, metavar="PATH", help=OUTPUT_HELP)
-@click.option("--tree", is_flag=True, help="Print the PRIME subnets as a tree, in place of the frames.")
+@click.option("--tree", is_flag=True, help="Print the subnets as a tree, in place of the frames.")
 @click.option("--events", is_flag=True, help="Also print events, such as nodes joining.")
 @click.option("--metrics", is_flag=True, help="Also print each file's metrics.")
 def command(
@@ -117,14 +32,14 @@ def command(
     events: bool,
     metrics: bool,
 ) -> None:
-    """Decode captures, or logs of PRIME frames. - is standard input."""
+    """Decode captures, or logs of frames. - is standard input."""
     if any(
         Path(out).exists() and Path(name).exists() and Path(out).samefile(name) for out in outputs for name in files
     ):
         raise InputError("--out names a file that is also an input; write somewhere else")
     with ExitStack() as stack:
         more = {kind for kind, wanted in (("event", events), ("metrics", metrics)) if wanted}
-        job = _Job(inputs, Outlet(SIGNALS[inputs.signal], outputs, stack, as_json, more), tree)
+        job = Decoding(inputs, Outlet(SIGNALS[inputs.signal], outputs, stack, as_json, more), tree)
         for name in files:
             job.decode(name)
         if job.damaged:

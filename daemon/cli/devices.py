@@ -6,12 +6,12 @@ from typing import Any
 
 import click
 
-from gridsniff.daemon.cli.common import config_option, tell
-from gridsniff.daemon.config import load_config, with_defaults
-from gridsniff.daemon.config_file import DEFAULT_PATH
-from gridsniff.daemon.validation import checked, suggest
+from gridsniff.daemon.cli.common import config_option
+from gridsniff.daemon.cli.flags import with_options
+from gridsniff.daemon.config.file import DEFAULT_PATH
+from gridsniff.daemon.config.validation import checked, suggest
+from gridsniff.daemon.node.config import load_config, with_defaults
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.stream import Fields
 from gridsniff.hw.drivers import DRIVERS
 from gridsniff.hw.radios.settings import RadioSettings
 from gridsniff.hw.settings import DriverSettings
@@ -36,13 +36,11 @@ _OPTIONS = (
 
 
 def device_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+    return with_options(_OPTIONS, command)
 
 
 def choose_device(
-    config_path: Path | None, name: str | None, given: dict[str, Any], signal: str = "prime"
+    config_path: Path | None, name: str | None, given: dict[str, Any], signal: str | None
 ) -> tuple[str, DriverSettings]:
     """Options overrule the configuration's keys."""
     keys = {key: value for key, value in given.items() if value not in (None, ())}
@@ -60,13 +58,9 @@ def choose_device(
 
 
 def choose_radio(
-    config_path: Path | None, name: str | None, given: dict[str, Any], signal: str
+    config_path: Path | None, name: str | None, given: dict[str, Any], signal: str | None
 ) -> tuple[str, RadioSettings]:
     driver, settings = choose_device(config_path, name, given, signal)
     if not isinstance(settings, RadioSettings):
         raise InputError(f"this takes a radio, not {driver}; give --driver pluto, usrp or bladerf")
     return driver, settings
-
-
-def report(event: str, details: Fields) -> None:
-    tell(f"{event}: " + ", ".join(f"{key} {value}" for key, value in details.items() if value is not None))

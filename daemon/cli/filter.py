@@ -5,30 +5,16 @@ from contextlib import closing
 from pathlib import Path
 
 import click
-import numpy as np
 
-from gridsniff.daemon.cli.common import (
-    DECIBELS,
-    HERTZ,
-    PATH,
-    RATE,
-    json_option,
-    number_type,
-    progress_bar,
-    stop_event,
-    tell,
-)
-from gridsniff.daemon.extras import require_extra
-from gridsniff.daemon.reports.plots import Panel, Series, save_plot
-from gridsniff.daemon.validation import checked
+from gridsniff.daemon.bench import pluto_filter
+from gridsniff.daemon.cli.common import DECIBELS, HERTZ, PATH, RATE, json_option, number_type
+from gridsniff.daemon.config.extras import require_extra
+from gridsniff.daemon.config.validation import checked
+from gridsniff.daemon.records.terminal import tell
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.links import filter_design
-from gridsniff.dsp.stream import Array
 from gridsniff.dsp.units import format_hz, parse_hz
 from gridsniff.hw.radios.pluto import Pluto
-from gridsniff.hw.radios.pluto_fir import MAX_TAPS, TAP_STEP, Fir, wide_taps
-from gridsniff.hw.radios.settings import PLUTO_LOWEST_PLAIN_HZ, PlutoSettings
-from gridsniff.hw.radios.sweep import sweep
+from gridsniff.hw.radios.settings import PlutoSettings
 
 _HIGHEST_RATE_HZ = 40e6  # above it the chip has no time for 128 taps
 
@@ -39,33 +25,6 @@ def _band(text: str, rate_hz: float) -> tuple[float, float]:
     if not 0 <= band_hz[0] < band_hz[1] < rate_hz / 2 or rate_hz > _HIGHEST_RATE_HZ:
         raise InputError("--pass must rise and end below half of --rate, which is 40M at most")
     return band_hz
-
-
-def _designed_db(fir: Fir, frequencies_hz: Array, rate_hz: float) -> Array:
-    return filter_design.response_db(np.convolve(fir.transmit, fir.receive), frequencies_hz, rate_hz * fir.decimation)
-
-
-def _measure(pluto: Pluto, points: int, gain_db: float | None) -> Array:
-    stop, measured = stop_event(), []
-    pluto.start_receiving()
-    pluto.start_sending(gain_db)
-    with progress_bar("sweep") as progress:
-        for point in sweep(pluto, np.linspace(0, 0.49 * pluto.rate_hz, points).tolist()):
-            measured.append(point)
-            progress(len(measured), points)
-            if stop.is_set():
-                break
-    return np.array(measured)
-
-
-def _plot(path: Path, fir: Fir, rate_hz: float, measured: Array | None) -> None:
-    grid_hz = np.linspace(0, rate_hz / 2, 2000)
-    series = [Series(grid_hz / 1e3, _designed_db(fir, grid_hz, rate_hz), "designed")]
-    series += [] if measured is None else [Series(measured[:, 0] / 1e3, measured[:, 1], "measured", "o")]
-    save_plot(
-        path,
-        [Panel("Transmit and receive filters together", "Frequency (kHz)", "Gain (dB)", series, y_limits=(-110, 10))],
-    )
 
 
 @click.command()
@@ -116,10 +75,7 @@ def command(
         raise InputError("--measure transmits, so it needs --uri and --frequency")
     if plot:
         require_extra("matplotlib", "plot")
-    decimation, counts = 4 if rate < PLUTO_LOWEST_PLAIN_HZ else 2, range(2 * TAP_STEP, MAX_TAPS + 1, TAP_STEP)
-    design = filter_design.design(_band(band, rate), transition, ripple, attenuation, rate * decimation, counts)
-    wide = wide_taps(decimation, len(design.taps))
-    fir = Fir(decimation, wide if into == "rx" else design.taps, wide if into == "tx" else design.taps)
+    fir, design = pluto_filter.design(_band(band, rate), transition, ripple, attenuation, rate, into)
     tell(
         f"{len(design.taps)} taps: transition {format_hz(round(design.transition_hz, -3))}, "
         f"ripple {design.ripple_db:.2f} dB, attenuation {design.attenuation_db:.1f} dB"
@@ -139,11 +95,9 @@ def command(
         }
         with closing(Pluto(checked(PlutoSettings, keys, str), fir.text())) as pluto:
             tell(f"loaded into {uri}")
-            measured = _measure(pluto, points, gain) if measure else None
+            measured = pluto_filter.measure(pluto, points, gain) if measure else None
     if measured is not None:
-        designed_db = _designed_db(fir, measured[:, 0], rate)
-        top = designed_db > designed_db.max() - 3
-        measured[:, 1] -= np.median((measured[:, 1] - designed_db)[top])  # the cable and the gains
+        designed_db = pluto_filter.level_with_design(fir, measured, rate)
         for (hertz, level_db), wanted_db in zip(measured.tolist(), designed_db.tolist(), strict=True):
             row = {"frequency_hz": round(hertz), "measured_db": round(level_db, 2), "designed_db": round(wanted_db, 2)}
             print(
@@ -152,4 +106,4 @@ def command(
                 else f"{hertz:>10.0f} Hz  measured {level_db:>7.2f} dB  designed {wanted_db:>7.2f} dB"
             )
     if plot:
-        _plot(plot, fir, rate, measured)
+        pluto_filter.plot(plot, fir, rate, measured)

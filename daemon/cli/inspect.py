@@ -6,11 +6,13 @@ from pathlib import Path
 
 import click
 
-from gridsniff.daemon.cli.common import PATH, progress_bar, tell
-from gridsniff.daemon.cli.inputs import InputOptions, input_options
-from gridsniff.daemon.extras import require_extra
-from gridsniff.daemon.inspection import inspect_blocks
-from gridsniff.daemon.inspection.report import write_report
+from gridsniff.daemon.bench.inputs import InputOptions
+from gridsniff.daemon.bench.inspecting import inspect_blocks
+from gridsniff.daemon.bench.report import write_report
+from gridsniff.daemon.cli.common import PATH
+from gridsniff.daemon.cli.inputs import input_options
+from gridsniff.daemon.config.extras import require_extra
+from gridsniff.daemon.records.terminal import progress_bar, tell
 from gridsniff.dsp.text import printable
 from gridsniff.hw.captures.reader import open_input
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from gridsniff.daemon.cli.common import PATH
-from gridsniff.daemon.provision import provision
+from gridsniff.daemon.node.provision import provision
 
 
 @click.command()

@@ -7,17 +7,17 @@ from typing import Any
 import click
 
 from gridsniff.daemon.cli.common import DECIBELS, PATH, SECONDS, number_type
-from gridsniff.daemon.cli.inputs import convention_option, parse_conventions
-from gridsniff.daemon.generators import GENERATORS
-from gridsniff.daemon.generators.recipe import Recipe
+from gridsniff.daemon.cli.flags import SignalFlags, with_options
+from gridsniff.daemon.signals import generators
+from gridsniff.daemon.signals.recipe import Recipe
+from gridsniff.daemon.signals.table import DEFAULT_SIGNAL
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.isdbt.layout import GUARDS, PUNCTURING
-from gridsniff.dsp.prime.phy.layout import SCHEMES
 from gridsniff.dsp.units import parse_hz
 
+_FLAGS = SignalFlags("GENERATE")
 _OPTIONS = (
-    click.option("--signal", type=click.Choice(list(GENERATORS)), default="prime", show_default=True),
+    click.option("--signal", type=click.Choice(generators.NAMES), default=DEFAULT_SIGNAL, show_default=True),
     click.option(
         "--input", "input_path", type=PATH, help="What to send: an image, a WAV file, a transport stream or any bytes."
     ),
@@ -25,26 +25,8 @@ _OPTIONS = (
     click.option("--frames", "count", type=click.IntRange(0, 10_000_000), help="How many frames or packets."),
     click.option("--length", type=click.IntRange(1, 65535), help="Bytes in each random frame or packet."),
     click.option("--text", "texts", multiple=True, help="Send this text."),
-    click.option("--hex", "hexes", multiple=True, help="Send these bytes; for PRIME, a whole PDU."),
-    click.option(
-        "--scheme", "schemes", multiple=True, type=click.Choice(list(SCHEMES)), help="PRIME; may be repeated."
-    ),
-    click.option("--channel", type=click.IntRange(1, 8), default=1, help="PRIME channel."),
-    click.option("--meters", type=click.IntRange(1, 2000), help="PRIME: simulate a whole subnet of this many meters."),
-    click.option("--levels", type=click.IntRange(1, 16), default=2, help="PRIME: the subnet's depth."),
-    click.option("--truth", type=PATH, help="PRIME: also write what was sent, as JSON lines."),
-    convention_option,
-    click.option("--mode", type=click.IntRange(1, 3), default=3, help="One-seg: 1, 2 or 3."),
-    click.option("--guard", type=click.Choice([f"1/{ratio}" for ratio in GUARDS]), default="1/16", help="One-seg."),
-    click.option("--modulation", type=click.Choice(["qpsk", "16qam"]), default="qpsk", help="One-seg."),
-    click.option("--code-rate", type=click.Choice(list(PUNCTURING)), default="2/3", help="One-seg."),
-    click.option("--interleave", type=int, help="One-seg: the time interleaver's I. [default: the longest]"),
-    click.option("--alarm", is_flag=True, help="One-seg: set the emergency alarm flag."),
-    click.option("--samples-per-symbol", type=click.Choice([8, 16]), default=8, help="BPSK."),
-    click.option(
-        "--carrier", type=number_type("share", float, -0.5, 0.5), help="BPSK, AM and tones: as a share of the rate."
-    ),
-    click.option("--index", type=number_type("share", float, 0, 1), default=0.2, help="AM: the modulation index."),
+    click.option("--hex", "hexes", multiple=True, help="Send these bytes, as a whole frame or packet."),
+    *_FLAGS.options,
     click.option("--snr", type=DECIBELS, help="Add white noise: signal over noise in the signal's band."),
     click.option("--echo", "echoes", multiple=True, metavar="MICROSECONDS:DB", help="Add an echo, like 40:-6."),
     click.option("--tone", "tones", multiple=True, metavar="HZ:DB", help="Add a tone, like 63k:-10."),
@@ -56,9 +38,7 @@ _OPTIONS = (
 
 
 def recipe_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+    return with_options(_OPTIONS, command)
 
 
 def _pairs(texts: tuple[str, ...], example: str, scale: float, highest: float) -> tuple[tuple[float, float], ...]:
@@ -89,14 +69,13 @@ def take_recipe(given: dict[str, Any], rate_hz: float | None, center_hz: float |
         payloads = tuple(text.encode(errors="surrogateescape") for text in texts) or tuple(map(bytes.fromhex, hexes))
     except ValueError:
         raise InputError("--hex takes pairs of hex digits, like 0040600607a3bf") from None
-    conventions = parse_conventions(given.pop("conventions"))
-    plain = {name: given.pop(name) for name in Recipe.__dataclass_fields__ if name in given}
+    plain = {name: given.pop(name) for name in ("seed", "seconds", "count", "length", "input_path")}
     return Recipe(
         impairments,
         rate_hz=rate_hz,
         center_hz=center_hz,
         payloads=payloads,
         text=bool(texts),
-        conventions=conventions,
+        own=_FLAGS.take(given),
         **plain,
     )

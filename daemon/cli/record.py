@@ -4,10 +4,11 @@ from pathlib import Path
 
 import click
 
-from gridsniff.daemon.cli.common import PATH, SECONDS, progress_bar, stop_event, tell
-from gridsniff.daemon.cli.devices import choose_device, device_options, report
-from gridsniff.daemon.cli.inputs import signal_option
-from gridsniff.daemon.cli.live import live_blocks
+from gridsniff.daemon.bench.live import live_blocks
+from gridsniff.daemon.cli.common import PATH, SECONDS
+from gridsniff.daemon.cli.devices import choose_device, device_options
+from gridsniff.daemon.cli.flags import signal_option
+from gridsniff.daemon.records.terminal import progress_bar, report, stop_event, tell
 from gridsniff.hw.captures import sigmf
 from gridsniff.hw.captures.writer import open_writer, output_format
 from gridsniff.hw.drivers import open_source

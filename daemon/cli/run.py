@@ -5,10 +5,10 @@ from pathlib import Path
 import click
 
 from gridsniff.daemon.cli.common import config_option
-from gridsniff.daemon.config import load_config
-from gridsniff.daemon.config_file import DEFAULT_PATH
-from gridsniff.daemon.logs import set_up_logging
-from gridsniff.daemon.service import Service
+from gridsniff.daemon.config.file import DEFAULT_PATH
+from gridsniff.daemon.node.config import load_config
+from gridsniff.daemon.node.logs import set_up_logging
+from gridsniff.daemon.node.service import Service
 
 
 @click.command()

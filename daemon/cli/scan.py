@@ -2,36 +2,17 @@
 
 import json
 import sys
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import click
 
-from gridsniff.daemon.cli.common import SECONDS, json_option, progress_bar, tell
-from gridsniff.daemon.cli.devices import choose_radio, device_options, report
-from gridsniff.daemon.reports.frames import figure
-from gridsniff.daemon.reports.lines import tmcc_words
-from gridsniff.dsp import warm_up
-from gridsniff.dsp.isdbt.decoder import IsdbtDecoder
-from gridsniff.dsp.isdbt.tuning import UHF_CHANNELS, uhf_hz
-from gridsniff.dsp.stream import Fields
-from gridsniff.dsp.text import printable
+from gridsniff.daemon.cli.common import SECONDS, json_option
+from gridsniff.daemon.cli.devices import choose_radio, device_options
+from gridsniff.daemon.records.terminal import progress_bar, report, tell
+from gridsniff.daemon.signals.isdbt import SIGNAL, scanning
+from gridsniff.dsp.isdbt.tuning import UHF_CHANNELS
 from gridsniff.hw.drivers import open_source
-from gridsniff.hw.source import Source
-
-_LOOK_S = 0.25
-
-
-def _listen(source: Source, seconds: float) -> Fields | None:
-    decoder = IsdbtDecoder()
-    with closing(source.blocks()) as blocks:
-        for block in blocks:
-            decoder.feed(block)
-            if block.offset_s > seconds or decoder.has_names or (block.offset_s > _LOOK_S and not decoder.has_signal):
-                break
-    metrics = decoder.take_metrics()
-    return metrics if metrics["locked"] else None
 
 
 @click.command()
@@ -63,23 +44,13 @@ def command(
         channel: choose_radio(config_path, name, device | {"uhf_channel": channel, "region": region}, "isdbt")
         for channel in channels
     }
-    warm_up.isdbt()
+    SIGNAL.compile()
     with progress_bar("UHF") as progress:
         for channel, (driver, settings) in tunings.items():
             progress(channel - channels[0], len(channels))
-            if metrics := _listen(open_source(driver, settings, report), seconds):
+            if metrics := scanning.listen(open_source(driver, settings, report), seconds):
                 found += 1
-                frequency_hz, names = (
-                    round(uhf_hz(channel, region)),
-                    ", ".join(service["name"] for service in metrics["services"]),
-                )
-                words = f"{channel:>3} {frequency_hz / 1e6:.3f} MHz  MER {figure(metrics['mer_db']):>4} dB  "
-                words += f"{names or '-'}  ({tmcc_words(metrics['tmcc'])})"
-                print(
-                    json.dumps({"uhf_channel": channel, "frequency_hz": frequency_hz, **metrics})
-                    if as_json
-                    else printable(words),
-                    flush=True,
-                )
+                row = {"uhf_channel": channel, "frequency_hz": round(settings.center_hz), **metrics}
+                print(json.dumps(row) if as_json else scanning.row_words(row), flush=True)
     tell(f"{found} broadcasts on {len(channels)} channels")
     sys.exit(0 if found else 1)

@@ -2,57 +2,18 @@
 
 import json
 import sqlite3
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
-from gridsniff.daemon.cli.common import PATH, config_option, json_option, tell
-from gridsniff.daemon.config_file import find_state_dir
-from gridsniff.daemon.reports.exports import FORMATS, Export, check_output
-from gridsniff.daemon.spool.entry import unpack
-from gridsniff.daemon.spool.queue import LOSSES
-from gridsniff.daemon.spool.store import FILE_NAME, Store
+from gridsniff.daemon.cli.common import PATH, config_option, json_option
+from gridsniff.daemon.config.file import find_state_dir
+from gridsniff.daemon.node.spool.store import FILE_NAME
+from gridsniff.daemon.node.spool.summary import summarise
+from gridsniff.daemon.records.exports import FORMATS, Export, check_output
+from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.stream import Fields
-
-
-def _records(store: Store, unreadable: list[int]) -> Iterator[Fields]:
-    """In short reads, so that the service's log can be checkpointed meanwhile."""
-    after, last = 0, store.span()[1]
-    while after < last and (rows := list(store.rows(after, 1000))):
-        for after, packed in rows:
-            if entry := unpack(packed):
-                yield json.loads(entry.payload)
-            else:
-                unreadable.append(after)
-
-
-def _summarise(path: Path, exports: list[Export]) -> Fields:
-    kinds, unreadable = Counter[str](), list[int]()
-    oldest = newest = None
-    dropped = 0
-    if path.exists():
-        with closing(Store.for_reading(path)) as store:
-            dropped = sum(value for name, value in store.counters().items() if name in LOSSES)
-            for record in _records(store, unreadable):
-                kinds[record["kind"]] += 1
-                oldest, newest = oldest or record["time"], record["time"]
-                for export in exports:
-                    export.write(record)
-    if unreadable:
-        tell(f"{len(unreadable)} entries are damaged and were left out")
-    size = sum(part.stat().st_size for part in path.parent.glob(f"{FILE_NAME}*"))
-    return {
-        "waiting": kinds.total(),
-        "by_kind": dict(kinds),
-        "oldest": oldest,
-        "newest": newest,
-        "bytes": size,
-        "dropped": dropped,
-    }
 
 
 @click.command()
@@ -68,7 +29,7 @@ def command(config_path: Path | None, as_json: bool, outputs: tuple[Path, ...]) 
         check_output(path, tuple(FORMATS))
     with ExitStack() as stack:
         try:
-            summary = _summarise(folder / FILE_NAME, [stack.enter_context(Export(path)) for path in outputs])
+            summary = summarise(folder / FILE_NAME, [stack.enter_context(Export(path, text_for)) for path in outputs])
         except sqlite3.Error as fault:
             raise InputError(
                 f"the spool cannot be read ({fault}); if it is damaged, the service salvages it"

@@ -7,11 +7,12 @@ from typing import Any
 
 import click
 
-from gridsniff.daemon.cli.common import config_option, json_option, stop_event
-from gridsniff.daemon.config_file import find_state_dir
-from gridsniff.daemon.reports.lines import tree
-from gridsniff.daemon.reports.status import status_lines
-from gridsniff.daemon.status_socket import TOPOLOGY, ask_status
+from gridsniff.daemon.cli.common import config_option, json_option
+from gridsniff.daemon.config.file import find_state_dir
+from gridsniff.daemon.node.status_socket import TOPOLOGY, ask_status
+from gridsniff.daemon.node.status_text import status_lines
+from gridsniff.daemon.records.terminal import stop_event
+from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.text import printable
 
 
@@ -33,7 +34,10 @@ def _show(folder: Path, as_json: bool, with_tree: bool) -> bool:
     if as_json:
         shown = [json.dumps(record) for record in (status, *topologies.values())]
     else:
-        shown = [*status_lines(status), *(line for topology in topologies.values() for line in ("", *tree(topology)))]
+        shown = [
+            *status_lines(status),
+            *(line for topology in topologies.values() for line in ("", *text_for(topology).tree(topology))),
+        ]
     print(*map(printable, shown), sep="\n", flush=True)
     return bool(status["healthy"])
 
@@ -42,7 +46,7 @@ def _show(folder: Path, as_json: bool, with_tree: bool) -> bool:
 @config_option
 @json_option
 @click.option("--watch", is_flag=True, help="Refresh every second.")
-@click.option("--tree", "with_tree", is_flag=True, help="Also show the PRIME subnets as trees.")
+@click.option("--tree", "with_tree", is_flag=True, help="Also show the subnets as trees.")
 def command(config_path: Path | None, as_json: bool, watch: bool, with_tree: bool) -> None:
     """Show the running service's health. The exit status is 1 unless it is healthy."""
     folder, stop = find_state_dir(config_path), stop_event()

@@ -6,15 +6,17 @@ from pathlib import Path
 
 import click
 
-from gridsniff.daemon.cli.common import SECONDS, json_option, stop_event
-from gridsniff.daemon.cli.devices import choose_device, device_options, report
-from gridsniff.daemon.cli.inputs import signal_option
-from gridsniff.daemon.cli.live import live_blocks
-from gridsniff.daemon.cli.outlet import OUTPUT_HELP, Outlet
-from gridsniff.daemon.config import host_name, with_offset_search
-from gridsniff.daemon.pipeline import Pipeline
-from gridsniff.daemon.records import Envelope
-from gridsniff.daemon.signals import SIGNALS
+from gridsniff.daemon.bench.live import live_blocks
+from gridsniff.daemon.bench.outlet import OUTPUT_HELP, Outlet
+from gridsniff.daemon.cli.common import SECONDS, json_option
+from gridsniff.daemon.cli.devices import choose_device, device_options
+from gridsniff.daemon.cli.flags import signal_option
+from gridsniff.daemon.config.names import host_name
+from gridsniff.daemon.node.config import with_offset_search
+from gridsniff.daemon.records.envelope import Envelope
+from gridsniff.daemon.records.pipeline import Pipeline
+from gridsniff.daemon.records.terminal import report, stop_event
+from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.hw.drivers import open_source
 
 
@@ -33,11 +35,7 @@ def command(
     name: str | None,
     **device: object,
 ) -> None:
-    """Decode live from a device, with no service and no broker. For example:
-
-    \b
-    gridsniff tune --signal isdbt --uri ip:192.168.2.1 --uhf-channel 30 --out - | ffplay -
-    """
+    """Decode live from a device, with no service and no broker."""
     driver, settings = choose_device(config_path, name, device, signal)
     chosen, stop = SIGNALS[signal], stop_event()
     with ExitStack() as stack:

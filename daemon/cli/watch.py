@@ -9,16 +9,18 @@ from typing import Any
 
 import click
 
-from gridsniff.daemon.cli.common import PATH, SECONDS, json_option, stop_event, tell
+from gridsniff.daemon.cli.common import PATH, SECONDS, json_option
+from gridsniff.daemon.config.validation import checked
+from gridsniff.daemon.monitor.subscriber import Subscriber
+from gridsniff.daemon.monitor.table import totals
+from gridsniff.daemon.monitor.watching import Filter, follow
 from gridsniff.daemon.mqtt.settings import MqttSettings
-from gridsniff.daemon.mqtt.subscriber import Subscriber
-from gridsniff.daemon.records import TOPICS
-from gridsniff.daemon.reports.exports import FORMATS, Export, check_output
-from gridsniff.daemon.reports.fleet_view import totals
-from gridsniff.daemon.validation import checked
-from gridsniff.daemon.watching import Filter, follow
+from gridsniff.daemon.records.envelope import TOPICS
+from gridsniff.daemon.records.exports import FORMATS, Export, check_output
+from gridsniff.daemon.records.terminal import stop_event, tell
+from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.prime.mac.integrity import parse_address
+from gridsniff.dsp.text import parse_address
 
 _KINDS = (*TOPICS, "status")
 
@@ -48,6 +50,9 @@ _KINDS = (*TOPICS, "status")
 )
 @click.option("--share", "group", metavar="GROUP", help="Split the records with the other watchers of this group.")
 @click.option("--seconds", type=SECONDS, help="Stop after this long.")
+@click.option(
+    "--protocol", type=click.Choice(["auto", "5", "3.1.1"]), default="auto", help="MQTT's version. [default: auto]"
+)
 @click.option("--username", help="For the broker.")
 @click.option("--password-file", type=PATH, help="A file that holds the password.")
 @click.option("--ca-file", type=PATH, help="Who may have signed the broker's certificate. [default: the system's list]")
@@ -85,7 +90,7 @@ def command(
     stop, end_s = stop_event(), time.monotonic() + (seconds or float("inf"))
     subscriber = Subscriber(settings, nodes, group)
     with ExitStack() as stack:
-        exports = [stack.enter_context(Export(path, append=True)) for path in outputs]
+        exports = [stack.enter_context(Export(path, text_for, append=True)) for path in outputs]
         fleet = follow(subscriber, wanted, view, exports, lambda _: not stop.is_set() and time.monotonic() < end_s)
     tell(totals(fleet))
     sys.exit(0 if subscriber.link.connections else 1)

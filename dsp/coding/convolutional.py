@@ -1,4 +1,4 @@
-"""The rate 1/2, K=7 code with generators 171 and 133 octal, as PRIME and ISDB-T use it.
+"""The rate 1/2, K=7 code with generators 171 and 133 octal.
 
 A state is the last six input bits, the newest lowest. States j and j+32 lead to 2j and 2j+1. Both generators tap
 the newest and the oldest bit, so the four branches of such a butterfly carry one output pair or its inverse.

@@ -9,6 +9,7 @@ import numpy as np
 
 from gridsniff.dsp.blocks import loops, preamble_search
 from gridsniff.dsp.blocks.mixer import Mixer
+from gridsniff.dsp.blocks.pulses import pulse_taps
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.errors import InputError
@@ -20,6 +21,8 @@ _SEARCH_SYMBOLS = 2048
 _LEAST_FIT = 0.55
 _LOSS_GROUPS = 8  # so many bad groups in a row end a burst
 _TAPPED_SYMBOLS = 1 << 15
+# The largest that any run of symbols can make the waveform at 8 samples each, against its RMS.
+PEAK = float(np.abs(np.pad(pulse_taps(8, ROLLOFF), (0, 7))).reshape(-1, 8).sum(axis=0).max())
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from itertools import chain
 
 import numpy as np
 
-from gridsniff.dsp.blocks.pulses import SPAN, pulse_taps, shaped
+from gridsniff.dsp.blocks.pulses import SPAN, shaped
 from gridsniff.dsp.coding.pn import pn127
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.jit import kernel
@@ -31,10 +31,6 @@ _TRAININGS = [
     for turn in (1, 1j, -1, -1j)
     for points in (_POINTS[_TRAINING] * turn, _POINTS[_TRAINING].conj() * turn)
 ]
-# The largest that any run of symbols can make the waveform, against its RMS.
-PEAK = float(
-    np.abs(np.pad(pulse_taps(SAMPLES_PER_SYMBOL, ROLLOFF), (0, 7))).reshape(-1, SAMPLES_PER_SYMBOL).sum(axis=0).max()
-)
 
 
 def _header(height: int, width: int, channels: int) -> bytes:

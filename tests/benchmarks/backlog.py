@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from gridsniff.daemon.spool.queue import Spool
+from gridsniff.daemon.node.spool.queue import Spool
 from tests.benchmarks import conclude
 from tests.support import cli
 from tests.support.broker import Mosquitto

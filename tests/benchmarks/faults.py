@@ -17,8 +17,8 @@ from itertools import pairwise
 from json import loads
 from pathlib import Path
 
-from gridsniff.daemon.spool.entry import unpack
-from gridsniff.daemon.spool.store import Store
+from gridsniff.daemon.node.spool.entry import unpack
+from gridsniff.daemon.node.spool.store import Store
 from gridsniff.dsp.timestamps import unix_time
 from gridsniff.hw.emulators.rack import Rack
 from tests.benchmarks import conclude

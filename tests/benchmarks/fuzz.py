@@ -7,7 +7,7 @@ import time
 
 import psutil
 
-from gridsniff.daemon.reports import frames, lines
+from gridsniff.daemon.signals.prime import text as frames
 from gridsniff.dsp.prime.mac import build, connections
 from gridsniff.dsp.prime.mac import subnet as model
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
@@ -51,7 +51,7 @@ while len(memory_mb) < 10:
             assert frames.table_row(record.fields).isprintable()
     slowest_s = max(slowest_s, time.process_time() - before_s)
     if time.monotonic() - start_s > seconds * (len(memory_mb) + 1) / 10:
-        assert list(lines.tree(analysers[0].topology.describe())) and json.dumps(analysers[0].topology.save())
+        assert list(frames.tree(analysers[0].topology.describe())) and json.dumps(analysers[0].topology.save())
         memory_mb.append(round(psutil.Process().memory_info().rss / 1e6))
 print(f"{count:,} PDUs in {seconds:g} s, no exception; slowest {slowest_s * 1e3:.0f} ms; MB at each tenth: {memory_mb}")
 conclude(no_hang=slowest_s < 1, no_growth=memory_mb[-1] < 1.05 * memory_mb[4])

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from scipy import special
 
-from gridsniff.daemon.headroom import decode_seconds
+from gridsniff.daemon.bench.headroom import decode_seconds
 from gridsniff.dsp.blocks.impairments import Impairments, over_the_air
 from gridsniff.dsp.links import bpsk, qpsk_image
 from gridsniff.dsp.stream import SampleBlock

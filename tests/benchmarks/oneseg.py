@@ -3,8 +3,8 @@
 import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
+from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.isdbt.layout import RATE_HZ, Geometry, Layer
-from gridsniff.dsp.lab.frame_loss import blocks_until
 from tests.benchmarks import conclude, heading, row
 from tests.support import broadcasts
 

@@ -1,7 +1,8 @@
 """Whether the coherent detector invents frames: the same lines with it and without it."""
 
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.lab.frame_loss import blocks_until, decode_frames, measure
+from gridsniff.dsp.blocks.streams import blocks_until
+from gridsniff.dsp.prime.frame_loss import decode_frames, measure
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.phy.layout import SCHEMES
 from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, false_frames, heading, row

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.lab.frame_loss import measure
+from gridsniff.dsp.prime.frame_loss import measure
 from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, false_frames, heading, row
 from tests.support import lines
 

@@ -1,7 +1,7 @@
 """The relay under stalls of the host, two or three a second, with 1 ms of USB jitter and on a simulated clock."""
 
-from gridsniff.dsp.lab.frame_loss import score
 from gridsniff.dsp.prime.decoder import PrimeDecoder
+from gridsniff.dsp.prime.frame_loss import score
 from gridsniff.hw.emulators.simulation import SimulatedRelay, Stalls
 from tests.benchmarks import conclude, heading, row
 from tests.support import lines

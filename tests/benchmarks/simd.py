@@ -30,8 +30,8 @@ ARITHMETIC = {
 
 with tempfile.TemporaryDirectory() as cache:
     os.environ["NUMBA_CACHE_DIR"] = cache  # a kernel from the cache has no listing
-    for signal in ("prime", "isdbt", "qpsk_image"):
-        resolve_name(f"gridsniff.dsp.warm_up:{signal}")()
+    for signal in resolve_name("gridsniff.daemon.signals.table:SIGNALS").values():
+        signal.compile()
     counts = {
         f"{module}.{name}": min(
             len(re.findall(ARITHMETIC, listing))

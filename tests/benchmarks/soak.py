@@ -11,14 +11,14 @@ from pathlib import Path
 import psutil
 from pydantic import SecretStr
 
-from gridsniff.daemon.mqtt.publisher import Publisher
 from gridsniff.daemon.mqtt.settings import MqttSettings
-from gridsniff.daemon.pipeline import Pipeline
-from gridsniff.daemon.records import TOPICS, Envelope, to_json
-from gridsniff.daemon.spool.queue import Spool
-from gridsniff.daemon.workers.topology import TopologyKeeper
+from gridsniff.daemon.node.publisher import Publisher
+from gridsniff.daemon.node.spool.queue import Spool
+from gridsniff.daemon.node.workers.topology import TopologyKeeper
+from gridsniff.daemon.records.envelope import TOPICS, Envelope, to_json
+from gridsniff.daemon.records.pipeline import Pipeline
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.lab.frame_loss import blocks_until
+from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.prime.decoder import PrimeDecoder
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet

@@ -8,8 +8,9 @@ from itertools import chain
 from pathlib import Path
 from statistics import mean, median
 
+from gridsniff.daemon.bench.headroom import loads, speeds
 from gridsniff.daemon.cli.main import cli
-from gridsniff.daemon.headroom import LOADS, speeds
+from gridsniff.daemon.signals.table import SIGNALS
 from tests.benchmarks import conclude, cost, heading, row
 from tests.support import GRIDSNIFF
 
@@ -21,9 +22,10 @@ INPUTS = {
 }
 
 # A shared machine's speed swings from second to second, so each load gets several turns.
-turns, best = [[speeds(load, 3) for load in LOADS] for _ in range(6)], {}
+LOADS = [(signal, load) for signal in SIGNALS for load in loads(signal)]
+turns, best = [[speeds(signal, load, 3) for signal, load in LOADS] for _ in range(6)], {}
 heading("Load", "Times real time, best run", "Median run")
-for load, runs in zip(LOADS, zip(*turns, strict=True), strict=True):
+for (_, load), runs in zip(LOADS, zip(*turns, strict=True), strict=True):
     best[load.name] = max(chain(*runs))
     row(load.name, f"{best[load.name]:.0f}", f"{median(chain(*runs)):.0f}")
 

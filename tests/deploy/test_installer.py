@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from gridsniff.daemon.status_socket import ask_status
+from gridsniff.daemon.node.status_socket import ask_status
 from tests.support import ROOT, needs
 
 pytestmark = needs(shutil.which("systemd-sysusers"), "systemd")
@@ -43,7 +43,7 @@ def bundle(folder, version, broken=False):
     scripts = '[project.scripts]\ngridsniff = "gridsniff.daemon.cli.main:main"\n'
     (source / "pyproject.toml").write_text(f'[project]\nname = "gridsniff"\nversion = "{version}"\n{scripts}')
     if broken:
-        (source / "daemon/service.py").write_text("raise SystemExit(1)")
+        (source / "daemon/node/service.py").write_text("raise SystemExit(1)")
     pip = [sys.executable, "-m", "pip", "wheel", "-q", "--no-index", "--no-deps", "--no-build-isolation"]
     subprocess.run([*pip, "-w", folder / "wheels", source], check=True)
     shutil.make_archive(folder / "pip", "zip", sysconfig.get_path("purelib"), "pip")

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import trustme
 
-from gridsniff.daemon import host
-from gridsniff.daemon.local_broker import find_mosquitto, free_port
+from gridsniff.daemon.bench.local_broker import find_mosquitto, free_port
+from gridsniff.daemon.node import host
 from gridsniff.hw.emulators.rack import Rack
 from tests.support import GRIDSNIFF, ROOT, cli, lines, needs, until
 from tests.support.broker import Mosquitto

@@ -6,7 +6,7 @@ from PIL import Image
 from scipy import signal, special
 from scipy.io import wavfile
 
-from gridsniff.daemon.reports.media import read_image
+from gridsniff.daemon.signals.qpsk_image.pictures import read_image
 from gridsniff.dsp.blocks.impairments import Impairments, gaussian, over_the_air
 from gridsniff.dsp.blocks.pulses import pulse_taps, shaped
 from gridsniff.dsp.errors import InputError

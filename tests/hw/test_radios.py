@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from gridsniff.daemon.config import load_config
-from gridsniff.daemon.reports.media import read_image
+from gridsniff.daemon.node.config import load_config
+from gridsniff.daemon.signals.qpsk_image.pictures import read_image
 from gridsniff.dsp.blocks.impairments import Impairments, gaussian
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.isdbt.tuning import uhf_hz
-from gridsniff.dsp.lab.frame_loss import decode_frames, score
 from gridsniff.dsp.links import qpsk_image
+from gridsniff.dsp.prime.frame_loss import decode_frames, score
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.hw.drivers import DRIVERS, open_source
 from gridsniff.hw.emulators.iiod import Iiod

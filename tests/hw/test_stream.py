@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from gridsniff.dsp.lab.frame_loss import decode_frames, score
+from gridsniff.dsp.prime.frame_loss import decode_frames, score
 from gridsniff.hw.bitscope.source import BitScopeSource
 from gridsniff.hw.emulators.line import Line
 from gridsniff.hw.emulators.rack import Rack

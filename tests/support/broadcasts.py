@@ -5,10 +5,10 @@ from itertools import islice
 import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
+from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.isdbt.decoder import IsdbtDecoder
 from gridsniff.dsp.isdbt.layout import RATE_HZ, Geometry, Layer
 from gridsniff.dsp.isdbt.transmitter import broadcast, filler_packets
-from gridsniff.dsp.lab.frame_loss import blocks_until
 
 QUICK = (Geometry(1, 8), Layer("qpsk", "2/3", 4))
 SENT = b"".join(islice(filler_packets(), 30_000))

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from paho.mqtt import client as paho
 
-from gridsniff.daemon.local_broker import await_listener, find_mosquitto, free_port
+from gridsniff.daemon.bench.local_broker import await_listener, find_mosquitto, free_port
 from tests.support import until
 
 

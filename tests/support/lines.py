@@ -6,8 +6,9 @@ from itertools import islice, pairwise
 import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.lab.frame_loss import blocks_until, decode_frames, score
+from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.prime import traffic
+from gridsniff.dsp.prime.frame_loss import decode_frames, score
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.phy.layout import SCHEMES
 from gridsniff.hw.emulators.bitscope import Unit

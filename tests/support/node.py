@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 
-from gridsniff.daemon.status_socket import ask_status
+from gridsniff.daemon.node.status_socket import ask_status
 from tests.support import GRIDSNIFF, until
 
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.connections import Connections
 from gridsniff.dsp.prime.mac.dissect import Dissection, dissect, fitting_versions
-from gridsniff.dsp.prime.mac.integrity import Key, Subnets, Verdict, is_generic, parse_address
+from gridsniff.dsp.prime.mac.integrity import Key, Subnets, Verdict, is_generic
 from gridsniff.dsp.prime.mac.topology import Topology
 from gridsniff.dsp.stream import Fields, Record
+from gridsniff.dsp.text import parse_address
 
 _MAX_HELD = 1024
 

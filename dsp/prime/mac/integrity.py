@@ -5,16 +5,15 @@ leaves behind is one value in each check's register. That pair, the subnet's *ke
 intact PDU, so two PDUs that give the same key vouch for each other.
 """
 
-import re
 from collections import OrderedDict
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
 from gridsniff.dsp.coding.crc import crc8, crc32, crc32_rewind
-from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.layouts import V13, V14
+from gridsniff.dsp.text import parse_address
 
 MAX_SUBNETS = 64
 _MAX_CANDIDATES = 256
@@ -47,13 +46,6 @@ class Verdict(NamedTuple):
     integrity: str  # ok, bad or unchecked
     key: Key | None = None
     version: str | None = None  # where the check itself tells it
-
-
-def parse_address(text: str) -> bytes:
-    digits = re.sub(r"[\s:.-]", "", text)
-    if not re.fullmatch(r"[0-9a-fA-F]{12}", digits):
-        raise InputError(f"{text!r} is not a subnet address; write six bytes in hex, like 00:80:e1:36:d8:60")
-    return bytes.fromhex(digits)
 
 
 def _hcs_register(pdu: bytes) -> int:

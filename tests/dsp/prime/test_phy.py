@@ -5,11 +5,12 @@ import pytest
 from scipy import signal
 
 from gridsniff.dsp.blocks.impairments import Impairments, gaussian
+from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.lab.frame_loss import blocks_until, decode_frames, measure, score
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import CHOICES, Conventions
 from gridsniff.dsp.prime.decoder import PrimeDecoder
+from gridsniff.dsp.prime.frame_loss import decode_frames, measure, score
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.phy import channel, differential, header, section, transmitter, trellis
 from gridsniff.dsp.prime.phy.layout import SCHEMES

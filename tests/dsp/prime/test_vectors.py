@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from gridsniff.dsp.lab.frame_loss import decode_frames
 from gridsniff.dsp.prime.conventions import USUAL
+from gridsniff.dsp.prime.frame_loss import decode_frames
 from gridsniff.dsp.prime.phy import header, section, transmitter
 from gridsniff.dsp.prime.phy.layout import SCHEMES
 from gridsniff.hw.captures.reader import open_capture

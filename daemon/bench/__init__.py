@@ -1,0 +1,1 @@
+"""Tools for a desk: files, reports, curves, radios and the demo."""

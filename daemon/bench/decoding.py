@@ -1,0 +1,87 @@
+"""Decodes files one after another, and says what came of each."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+
+from gridsniff.daemon.bench.inputs import InputOptions
+from gridsniff.daemon.bench.outlet import Outlet
+from gridsniff.daemon.records.pipeline import Pipeline, Result
+from gridsniff.daemon.records.terminal import progress_bar, tell
+from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.dsp.errors import InputError
+from gridsniff.hw.captures.frames import FrameLog
+from gridsniff.hw.captures.reader import Input, open_input
+
+
+class Decoding:
+    def __init__(self, inputs: InputOptions, outlet: Outlet, tree: bool) -> None:
+        self._inputs, self._outlet, self._tree, self._signal = inputs, outlet, tree, SIGNALS[inputs.signal]
+        self.damaged = False
+
+    @property
+    def decoded(self) -> int:
+        return self._outlet.decoded
+
+    def _take(self, results: Iterable[Result], counts: Counter[str]) -> None:
+        for record, data in results:
+            self._outlet.take(record, data, quietly=self._tree)
+            outcome, count = self._signal.text.outcome(record)
+            counts[outcome] += count
+        self._outlet.flush()
+
+    def _from_log(self, given: Input) -> Iterator[Result]:
+        if not (make_replay := self._signal.part("replay", "Replay")):
+            raise InputError(f"it is a log of frames, which --signal {self._inputs.signal} cannot take; leave that out")
+        log, envelope = FrameLog(given.text()), self._inputs.envelope(given)
+        replay = make_replay(self._inputs.options, envelope)
+        yield from replay.run(log)
+        if self._tree:
+            self._outlet.show(envelope.wrap("topology", replay.topology.describe(), None))
+        if log.unreadable:
+            raise InputError(
+                f"{log.unreadable} lines were skipped, the first being line {log.first_unreadable}: "
+                "each line must be a PDU in hex, or a JSON record with an mpdu"
+            )
+
+    def _from_samples(self, given: Input, counts: Counter[str]) -> None:
+        before = self.decoded
+        with ExitStack() as stack, progress_bar(given.path.name) as progress:
+            capture = self._inputs.capture(given, stack, progress)
+            decoder = self._signal.make_decoder(self._inputs.options, live=not given.path.is_file())
+            pipeline = Pipeline(decoder, self._inputs.envelope(given))
+            for results in pipeline.run(self._inputs.blocks(capture, progress), self._signal.metrics_every_s):
+                self._take(results, counts)
+        if self._tree and hasattr(decoder, "topology"):
+            self._outlet.show(pipeline.envelope.wrap("topology", decoder.topology.describe(), None))
+        if capture.not_finite:
+            raise InputError(
+                f"{capture.not_finite} samples are NaN or infinite, the first being sample {capture.first_not_finite}; "
+                "they were read as zero. Check --format, or mend the capture"
+            )
+        if capture.cut and self.decoded == before:
+            raise InputError(f"the file is cut short: {capture.cut}; copy or record it again")
+        if not pipeline.offset_s:
+            raise InputError("the file is empty: it has no samples")
+        if capture.cut:
+            tell(f"{given.path}: warning: the file is cut short: {capture.cut}. What is there was decoded")
+
+    def decode(self, name: str) -> None:
+        counts, before = Counter[str](), self.decoded
+        try:
+            with open_input(name, self._inputs.format) as given:
+                if given.format == "frames":
+                    self._take(self._from_log(given), counts)
+                else:
+                    self._from_samples(given, counts)
+        except InputError as fault:
+            self.damaged = True
+            tell(f"gridsniff: {fault}")
+            return
+        found = ", ".join(f"{count} {what}" for what, count in counts.items() if what)
+        if self.decoded == before:
+            tell(
+                f"{name}: nothing decoded{f' ({found})' if found else ''}; check --rate and --signal, or try `gridsniff inspect`"
+            )
+        else:
+            tell(f"{name}: {found or 'decoded'}")

@@ -1,0 +1,98 @@
+"""Runs the real receiver over a capture with its tap open, and gathers every stage of one frame."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from gridsniff.daemon.bench.collector import Collector
+from gridsniff.daemon.bench.relay_stage import relay_stage
+from gridsniff.daemon.config.validation import checked, suggest
+from gridsniff.daemon.records.envelope import Envelope
+from gridsniff.daemon.records.pipeline import Pipeline
+from gridsniff.daemon.signals.options import SignalOptions
+from gridsniff.daemon.signals.stage import Stage, capture_stage, spectrum_stage
+from gridsniff.daemon.signals.table import DEFAULT_SIGNAL, SIGNALS
+from gridsniff.daemon.signals.view import Failure, View
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.stream import Fields, SampleBlock
+from gridsniff.hw.captures.capture import Capture
+from gridsniff.hw.captures.reader import open_capture
+
+_SHOWN_SAMPLES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Inspection:
+    frame: int | None  # the one that is shown; None if nothing was found
+    index: list[Fields]  # everything that was found
+    stages: dict[str, Stage]
+    causes: list[str]  # why it failed, if it did
+    decoded: bool
+
+
+def _result(record: Fields) -> str:
+    return str(record.get("integrity") or record.get("event") or ("whole" if record["complete"] else "cut"))
+
+
+def inspect_blocks(
+    capture: Capture, blocks: Iterable[SampleBlock], signal: str, options: SignalOptions, frame: int
+) -> Inspection:
+    view: View = SIGNALS[signal].part("stages", "VIEW")
+    view.check(options)
+    collector = Collector(view, frame)
+    pipeline = Pipeline(SIGNALS[signal].make_decoder(options, tap=collector.tap), Envelope("", "", signal))
+
+    def remembered() -> Iterator[SampleBlock]:
+        for block in blocks:
+            collector.remember(block)
+            yield block
+
+    for record, _ in (result for results in pipeline.run(remembered(), float("inf")) for result in results):
+        if entry := collector.entry_for(record):
+            entry["result"], entry["content"] = _result(record), view.content(record)
+            collector.record = record if entry["frame"] == frame else collector.record
+    tapped, block = collector.tapped, collector.samples or collector.opening
+    if block is None or len(block.samples) < 16:
+        raise InputError("the file is empty, or nearly: it has too few samples to show")
+    if collector.count and not tapped:
+        raise InputError(f"it has {collector.count} frames; choose --frame from 1 to {collector.count}")
+    block = block if tapped else replace(block, samples=block.samples[:_SHOWN_SAMPLES])
+    spans = view.spans(tapped) if tapped else []
+    stages = [
+        capture_stage(block.samples, block.rate_hz, block.unit, block.offset_s, spans),
+        relay_stage(capture.indexed_marks(), block.rate_hz, block.offset_s, block.offset_s + block.duration_s),
+        spectrum_stage(
+            block.samples,
+            block.rate_hz,
+            block.center_hz if view.on_a_line else 0.0,
+            block.unit,
+            block.offset_s,
+            view.spectrum_hint,
+        ),
+        *(view.stages(tapped, collector.record) if tapped else ()),
+    ]
+    result = next((entry["result"] for entry in collector.entries if entry["frame"] == frame), None)
+    decoded = result in ("ok", "unchecked", "whole", "lock")
+    stretches = [stretch for stretch in (collector.samples, collector.opening) if stretch]
+    failure = Failure(result, tapped, collector.record, block, stretches, collector.headers)
+    causes = [] if decoded else view.causes(failure, options)
+    return Inspection(
+        frame if tapped else None, collector.entries, {stage.name: stage for stage in stages if stage}, causes, decoded
+    )
+
+
+def inspect_capture(
+    path: str | Path,
+    *,
+    signal: str = DEFAULT_SIGNAL,
+    frame: int = 1,
+    rate_hz: float | None = None,
+    center_hz: float | None = None,
+    **options: Any,
+) -> Inspection:
+    """`options` are the signal's keys from the configuration, such as `channel` or `sna`."""
+    if signal not in SIGNALS:
+        raise InputError(f"there is no signal {signal!r}; {suggest(signal, SIGNALS)}")
+    with open_capture(path, rate_hz=rate_hz, center_hz=center_hz) as capture:
+        return inspect_blocks(capture, capture.blocks(), signal, checked(SIGNALS[signal].options, options, str), frame)

@@ -1,0 +1,1 @@
+"""Reading and checking settings, for every room."""

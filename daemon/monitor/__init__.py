@@ -1,0 +1,1 @@
+"""Following a fleet from a server."""

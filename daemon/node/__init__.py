@@ -1,0 +1,1 @@
+"""The service on the Pi: its sources, its spool and its health."""

@@ -1,0 +1,106 @@
+"""The spool's SQLite file."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+
+from gridsniff.daemon.node.spool.entry import Entry
+from gridsniff.dsp.errors import InputError
+
+FILE_NAME = "spool.db"
+FORMAT_VERSION = 1
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE queue (sequence INTEGER PRIMARY KEY, entry BLOB NOT NULL);
+CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+_PAGE_BYTES = 4096
+
+
+def is_damage(fault: Exception) -> bool:
+    """As against a disk that is full, read-only or busy."""
+    code = getattr(fault, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT)
+
+
+class Store:
+    def __init__(self, path: Path, max_bytes: int = 0, mode: str = "mode=rwc") -> None:
+        self.writable = mode == "mode=rwc"
+        self._db = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", timeout=0.5, uri=True)
+        try:
+            if not self.writable:
+                self._db.execute("PRAGMA writable_schema = ON")  # SQLite then reads a file that was cut short
+            version = self._value("PRAGMA user_version")
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path} has format {version}, from a newer gridsniff; upgrade, or move it away")
+            if self.writable:
+                self._prepare(version)
+                self.set_cap(max_bytes)
+        except BaseException:
+            self._db.close()
+            raise
+
+    @classmethod
+    def for_reading(cls, path: Path) -> "Store":
+        try:
+            return cls(path, mode="mode=ro")
+        except sqlite3.OperationalError:  # the write-ahead log's index cannot be made on a read-only disk
+            return cls(path, mode="immutable=1")
+
+    def _prepare(self, version: int) -> None:
+        if not version:
+            self._db.executescript(f"PRAGMA page_size = {_PAGE_BYTES}; PRAGMA auto_vacuum = INCREMENTAL")
+        self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST")
+        if not version:
+            self._db.executescript(_SCHEMA)
+
+    def set_cap(self, max_bytes: int) -> None:
+        log_bytes = min(max_bytes // 8, 4 << 20)
+        self._max_pages = max(8, (max_bytes - log_bytes) // _PAGE_BYTES)
+        self._db.execute(f"PRAGMA wal_autocheckpoint = {max(1, log_bytes // _PAGE_BYTES)}")
+        self._db.execute(f"PRAGMA journal_size_limit = {log_bytes}")
+
+    def _value(self, query: str, *arguments: int) -> int:
+        return int(self._db.execute(query, arguments).fetchone()[0] or 0)
+
+    def counters(self) -> dict[str, int]:
+        return {
+            str(name): value for name, value in self._db.execute("SELECT * FROM counters") if isinstance(value, int)
+        }
+
+    def span(self) -> tuple[int, int]:
+        """The first and the last sequence number; zeros if there is none."""
+        return self._value("SELECT min(sequence) FROM queue"), self._value("SELECT max(sequence) FROM queue")
+
+    def count(self, after: int = 0, through: int = 1 << 62) -> int:
+        return self._value("SELECT count(*) FROM queue WHERE sequence > ? AND sequence <= ?", after, through)
+
+    def rows(self, after: int = 0, limit: int = -1) -> Iterator[tuple[int, object]]:
+        with closing(self._db.cursor()) as cursor:
+            yield from cursor.execute("SELECT * FROM queue WHERE sequence > ? ORDER BY 1 LIMIT ?", (after, limit))
+
+    def _used_pages(self) -> int:
+        return self._value("PRAGMA page_count") - self._value("PRAGMA freelist_count")
+
+    def commit(self, new: Iterable[Entry], done_through: int, counters: dict[str, int]) -> int:
+        """One transaction: delete, add, and drop the oldest to fit the cap. Returns how many were dropped."""
+        dropped = 0
+        with self._db:
+            self._db.execute("DELETE FROM queue WHERE sequence <= ?", (done_through,))
+            self._db.executemany("INSERT OR IGNORE INTO queue VALUES (?, ?)", ((e.sequence, e.pack()) for e in new))
+            while self._used_pages() > self._max_pages and (first := self.span()[0]):
+                dropped += self._db.execute("DELETE FROM queue WHERE sequence < ?", (first + 16,)).rowcount
+            changed = {
+                **counters,
+                "dropped_full": counters.get("dropped_full", 0) + dropped,
+            }.items() - self.counters().items()
+            self._db.executemany("INSERT OR REPLACE INTO counters VALUES (?, ?)", changed)
+        if self._value("PRAGMA freelist_count") > 256:
+            self._db.executescript("PRAGMA incremental_vacuum(1024)")
+        return dropped
+
+    def close(self) -> None:
+        self._db.close()

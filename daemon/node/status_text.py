@@ -1,0 +1,50 @@
+"""A status for people."""
+
+from collections.abc import Iterator
+
+from gridsniff.daemon.records.text import figure, percent
+from gridsniff.daemon.signals.table import text_for
+from gridsniff.dsp.stream import Fields
+
+
+def _source_lines(source: Fields) -> Iterator[str]:
+    device, metrics = source["device"], source["metrics"]
+    yield (
+        f"source  {source['name']} ({source['signal']}, {source['driver']}): {source['state']}, {source['frames']} frames, "
+        f"last sample {figure(source['last_sample_age_s'])} s ago, last frame {figure(source['last_frame_age_s'])} s ago, "
+        f"{source['restarts']} restarts, {source['dropped_samples']} samples dropped"
+    )
+    if metrics:
+        capture = metrics["capture"]
+        yield f"        last {metrics['interval_s']:.0f} s: {text_for(metrics).metrics_words(metrics)}"
+        if by_scheme := metrics.get("frames", {}).get("by_scheme"):
+            yield "        schemes: " + ", ".join(f"{count} {scheme}" for scheme, count in by_scheme.items())
+        yield f"        covered {percent(capture['covered'])}, {capture['gaps']} gaps, clipping {percent(capture['clipping'])}"
+    if "scopes" in device:
+        yield f"        mode {device['mode']}: " + "; ".join(filter(None, (device.get("reason"), device["advice"])))
+        relay = f", overlap {device['overlap_ms']} ms, stalls of up to {device.get('slack_ms')} ms leave no gap"
+        yield f"        range {device['range_v']} V" + (relay if device["mode"] == "relay" else "")
+        for scope in device["scopes"]:
+            yield (
+                f"        scope {scope['link']}: {scope['state']}, {scope['revision'] or '-'}, blind {figure(scope['blind_ms'])} ms, "
+                f"{scope['windows']} windows, {scope['faults']} faults"
+            )
+    elif device:
+        yield "        " + ", ".join(f"{key} {value}" for key, value in device.items())
+
+
+def status_lines(status: Fields) -> Iterator[str]:
+    broker, spool, system = status["broker"], status["spool"], status["system"]
+    clock = {True: "synchronised", False: "NOT synchronised", None: "of unknown state"}[status["clock_synced"]]
+    yield f"{status['node']}: {'healthy' if status['healthy'] else 'NOT HEALTHY'}, up {status['uptime_s']:.0f} s, clock {clock}"
+    yield from (f"problem {problem}" for problem in status["problems"])
+    for source in status["sources"]:
+        yield from _source_lines(source)
+    link = f"connected (MQTT {broker['protocol']})" if broker["connected"] else "not connected"
+    yield f"broker  {broker['url']}: {link}, {broker['published']} published"
+    yield f"spool   {spool['waiting']} waiting, {spool['bytes'] / 1e6:.1f} of {spool['max_bytes'] / 1e6:g} MB, {spool['dropped']} dropped"
+    yield (
+        f"system  CPU {figure(system['cpu_percent'])}%, memory {figure(system['memory_mb'], '.0f')} MB, "
+        f"disk free {figure(system['disk_free_mb'], '.0f')} MB, {figure(system['temperature_c'])} C"
+        + (", under-voltage since boot" if system["under_voltage_since_boot"] else "")
+    )

@@ -1,0 +1,154 @@
+"""The decoding process. It outlives capture processes, so metrics go on while a source is down."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from multiprocessing.connection import Connection, wait
+from multiprocessing.reduction import recv_handle
+from pathlib import Path
+
+from gridsniff.daemon.node import host
+from gridsniff.daemon.node.config import SourceConfig
+from gridsniff.daemon.node.workers import memory
+from gridsniff.daemon.node.workers.evidence import Evidence
+from gridsniff.daemon.node.workers.intake import Intake
+from gridsniff.daemon.node.workers.process import Parent, run_worker
+from gridsniff.daemon.node.workers.topology import TopologyKeeper
+from gridsniff.daemon.records.envelope import TOPICS, Envelope, to_json
+from gridsniff.daemon.records.pipeline import Pipeline, Result
+from gridsniff.daemon.signals.outputs import Outputs
+from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.dsp.blocks.streams import joined
+from gridsniff.dsp.stream import Fields, SampleBlock
+
+_CHORES_S = 0.5
+_STARVED_S = 1.5  # without a block for so long, the stream has broken
+
+
+class Decoding:
+    def __init__(self, parent: Parent, source: SourceConfig, node: str, folder: Path, interval_s: float) -> None:
+        self._parent, self._interval_s = parent, interval_s
+        decoder = SIGNALS[source.signal].make_decoder(source.options, live=True)
+        self._pipeline = Pipeline(decoder, Envelope(node, source.name, source.signal))
+        self._pipeline.envelope.clock_synced = host.clock_synced()
+        self._evidence = Evidence(folder / "evidence", source.evidence_mb) if source.evidence_mb else None
+        self._keeper = (
+            TopologyKeeper(decoder.topology, folder / "topology.json") if hasattr(decoder, "topology") else None
+        )
+        outputs: Outputs = SIGNALS[source.signal].part("outputs", "OUTPUTS", Outputs())
+        self._products = outputs.products(
+            source.options, folder, lambda batch: parent.send("records", [("stream", batch)])
+        )
+        self._capture: Connection | None = None
+        self._intake = Intake(source.driver, source.settings)
+        self._metrics_s = time.monotonic()
+        self._flushed = True
+        self._disk_faults: set[str] = set()
+        with self._sparing_disk("topology"):
+            if self._keeper and (error := self._keeper.restore()):
+                parent.send("event", ("topology_damaged", {"error": error}))
+
+    @contextmanager
+    def _sparing_disk(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as fault:
+            if what not in self._disk_faults:
+                self._parent.send("event", ("write_failed", {"what": what, "error": fault.strerror}))
+            self._disk_faults.add(what)
+
+    def _publish(self, records: list[Fields]) -> None:
+        if records:
+            self._parent.send("records", [(record["kind"], to_json(record).encode()) for record in records])
+
+    def _handle(self, results: list[Result]) -> None:
+        for record, data in results:
+            if data is not None:
+                with self._sparing_disk(record["kind"]):
+                    self._products.take(record, data)
+            if self._keeper:
+                self._keeper.notice(record)
+            if self._evidence:
+                with self._sparing_disk("evidence"):
+                    self._evidence.consider(record)
+        self._publish([record for record, _ in results if record["kind"] in TOPICS])
+
+    def _feed(self, blocks: list[SampleBlock]) -> None:
+        for block in blocks if self._evidence else joined(blocks):  # evidence keeps each window's marks
+            self._flushed = False
+            if self._evidence:
+                self._evidence.recent.add(block)
+            self._handle(self._pipeline.feed(block))
+
+    def _flush(self) -> None:
+        self._feed(self._intake.flush())
+        if not self._flushed:
+            self._handle(self._pipeline.flush())
+        self._flushed = True
+
+    def _receive(self, capture: Connection) -> None:
+        try:
+            item = capture.recv()
+        except (EOFError, OSError):
+            capture.close()
+            self._capture = None
+            self._flush()
+        else:
+            self._feed(self._intake.add(item))
+
+    def _chores(self, now_s: float, last: bool = False) -> None:
+        self._products.flush()
+        pipeline, starved_s = self._pipeline, now_s - self._intake.block_s
+        pipeline.envelope.clock_synced = host.clock_synced()
+        if starved_s > _STARVED_S or last:
+            self._flush()
+        if now_s - self._metrics_s >= self._interval_s or last:
+            metrics = pipeline.metrics(
+                time.time(), now_s - self._metrics_s, starved_s if starved_s > _STARVED_S else 0.0
+            )
+            self._metrics_s = now_s
+            self._publish([metrics])
+        if self._keeper:
+            due_s = float("inf") if last else now_s
+            if described := self._keeper.due_for_publishing(due_s):
+                self._publish([pipeline.envelope.wrap("topology", described, time.time(), round(pipeline.offset_s, 6))])
+            with self._sparing_disk("topology"):
+                self._keeper.save_if_due(due_s)
+        self._parent.send("alive", self._intake.health())
+
+    def _drain(self) -> None:
+        while self._capture and self._capture.poll(0.2):
+            self._receive(self._capture)
+
+    def run(self) -> None:
+        control, chores_s = self._parent.connection, 0.0
+        while True:
+            ready = wait([control, *filter(None, [self._capture])], max(0.0, chores_s - time.monotonic()))
+            if self._capture and self._capture in ready:
+                self._receive(self._capture)
+            if control in ready:
+                name, _ = control.recv()
+                self._drain()
+                if name == "stop":
+                    self._chores(time.monotonic(), last=True)
+                    return
+                if self._capture:
+                    self._capture.close()
+                self._flush()
+                self._intake.start_again()
+                self._capture = Connection(recv_handle(control))
+            if (now_s := time.monotonic()) >= chores_s:
+                self._chores(now_s)
+                chores_s = min(now_s + _CHORES_S, self._metrics_s + self._interval_s)
+
+
+def decode(parent: Parent, source: SourceConfig, node: str, folder: Path, interval_s: float) -> None:
+    memory.do_without_blas()
+    SIGNALS[source.signal].compile()
+    decoding = Decoding(parent, source, node, folder, interval_s)
+    memory.release_start_up_memory()
+    decoding.run()
+
+
+if __name__ == "__main__":
+    run_worker(decode)

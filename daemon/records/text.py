@@ -1,0 +1,84 @@
+"""Any record as a line or a row for people. Records may come from other nodes, so nothing in them is trusted."""
+
+from collections.abc import Callable, Iterator
+
+from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.text import printable
+
+_ENVELOPE = ("schema", "kind", "id", "signal", "node", "source", "time", "clock_synced", "offset_s", "event")
+_LINKTYPE_USER0 = 147
+
+
+def figure(value: object, form: str = ".1f") -> str:
+    return format(value, form) if isinstance(value, int | float) else "-"
+
+
+def percent(value: object) -> str:
+    return f"{100 * value:.1f}%" if isinstance(value, int | float) else "-"
+
+
+def clock_column(record: Fields) -> str:
+    return str(record["time"])[11:26] if record.get("time") else figure(record.get("offset_s"), ".6f")
+
+
+class Text:
+    """Serves any signal. A signal's own overrides what it can say better."""
+
+    link_type, link_name = _LINKTYPE_USER0, "MAC"  # in a .pcapng
+
+    def heading(self, kind: str) -> str | None:
+        return None
+
+    def pair(self, key: str, value: object) -> str:
+        return f"{key} {value}"
+
+    def pairs(self, fields: Fields) -> str:
+        return ", ".join(
+            self.pair(key, value) for key, value in fields.items() if value is not None and key not in _ENVELOPE
+        )
+
+    def metrics_words(self, metrics: Fields) -> str:
+        return self.pairs({key: value for key, value in metrics.items() if key not in ("capture", "interval_s")})
+
+    def frame_words(self, frame: Fields) -> str:
+        return self.pairs(frame)
+
+    def line(self, record: Fields, most_text: int | None = 120) -> str:
+        words = {"metrics": self.metrics_words, "frame": self.frame_words}.get(record["kind"], self.pairs)(record)
+        return printable(f"{clock_column(record):>15}  {record.get('event') or record['kind']}: {words}")
+
+    def summary(self, frame: Fields) -> str:
+        return ""
+
+    def payload_text(self, frame: Fields) -> str | None:
+        return None
+
+    def packet(self, frame: Fields) -> bytes | None:
+        """The bytes for a .pcapng."""
+        return bytes.fromhex(frame["mpdu"]) if "mpdu" in frame else None
+
+    def tree(self, topology: Fields) -> Iterator[str]:
+        return iter(())
+
+    def outcome(self, record: Fields) -> tuple[str, int]:
+        """What `decode` counts this record as, if anything, and how many of that it is."""
+        return f"failed ({record['reason']})" if record["kind"] == "failure" else record.get("integrity") or "", 1
+
+    def columns(self, frame: Fields) -> Fields:
+        """Flat, for a spreadsheet."""
+        phy, quality, mac = (frame.get(name) or {} for name in ("phy", "quality", "mac"))
+        packet = (mac.get("packets") or [mac])[0]
+        return {
+            **{name: frame.get(name) for name in ("id", "node", "source", "time", "offset_s")},
+            **{name: phy.get(name) for name in ("channel", "scheme", "symbols")},
+            "integrity": frame.get("integrity"),
+            **{name: quality.get(name) for name in ("snr_db", "mer_db", "level_db", "level_unit", "pre_fec_ber")},
+            **{name: mac.get(name) for name in ("version", "sna", "direction", "level", "sender")},
+            **{name: packet.get(name) for name in ("type", "sid", "lnid")},
+            "summary": self.summary(frame),
+            "text": self.payload_text(frame),
+            "mpdu": frame.get("mpdu") or frame.get("payload"),
+        }
+
+
+TextFor = Callable[[Fields], Text]  # of a record's signal

@@ -1,0 +1,1 @@
+"""What the bench links have in common."""

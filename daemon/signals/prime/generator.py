@@ -1,0 +1,68 @@
+"""Synthetic PRIME lines."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import cycle, islice, takewhile
+
+from gridsniff.daemon.signals.recipe import Generated, Recipe
+from gridsniff.dsp.blocks.streams import blocks_until
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.prime import traffic
+from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime.line import line_samples
+from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
+from gridsniff.dsp.prime.phy.layout import HEADER_PDU_BYTES, SCHEMES
+from gridsniff.dsp.prime.tuning import channel_hz
+
+
+def _traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
+    schemes = [SCHEMES[name] for name in recipe.own["schemes"]]
+    if recipe.own["meters"]:
+        sent = traffic.subnet_traffic(
+            SimulatedSubnet(recipe.own["meters"], recipe.own["levels"], recipe.seed), seed=recipe.seed
+        )
+    elif recipe.payloads:
+        # A PHY tester's text follows four zero bytes, since a PDU's first two bits are not sent.
+        pdus = [
+            (bytes(4) + payload).ljust(HEADER_PDU_BYTES, b"\0") if recipe.text else payload
+            for payload in recipe.payloads
+        ]
+        frames = [(pdu, scheme) for pdu in pdus for scheme in schemes or [SCHEMES["dbpsk_cc"]]]
+        sent = traffic.spaced(cycle(frames) if recipe.count or recipe.seconds else frames, seed=recipe.seed)
+    else:
+        if recipe.length is not None and recipe.length < 13:
+            raise InputError("a data PDU has at least 13 bytes; give a larger --length, or the bytes with --hex")
+        sent = traffic.spaced(
+            traffic.random_frames(schemes or list(SCHEMES.values()), recipe.length, recipe.seed), seed=recipe.seed
+        )
+    if seconds := recipe.seconds or (10.0 if recipe.own["meters"] and not recipe.count else None):
+        sent = takewhile(lambda one: one.end_s <= seconds, sent)
+    return islice(sent, recipe.count if recipe.count is not None or seconds or recipe.payloads else 12)
+
+
+def generate(recipe: Recipe) -> Generated:
+    if recipe.for_radio:
+        recipe = replace(recipe, rate_hz=recipe.rate_hz or 1e6, center_hz=channel_hz(recipe.own["channel"]))
+    end_s = max((sent.end_s for sent in _traffic(recipe)), default=0.0) + traffic.LEAD_IN_S
+    seconds, rate_hz, clock = (
+        recipe.seconds or end_s,
+        recipe.rate_hz or 250e3,
+        1 / (1 + recipe.impairments.clock_ppm * 1e-6),
+    )
+    if recipe.own["truth"]:
+        with recipe.own["truth"].open("w") as truth:
+            for sent in _traffic(recipe):
+                line = {"offset_s": round(sent.start_s / clock, 6), "scheme": sent.scheme.name, "mpdu": sent.pdu.hex()}
+                truth.write(json.dumps(line) + "\n")
+    conventions = Conventions.from_names(recipe.own["conventions"])
+    samples = line_samples(
+        _traffic(recipe),
+        rate_hz,
+        recipe.center_hz,
+        recipe.impairments,
+        channel=recipe.own["channel"],
+        seed=recipe.seed,
+        conventions=conventions,
+    )
+    return Generated(blocks_until(samples, seconds / min(clock, 1), rate_hz, recipe.center_hz or 0.0), seconds)

@@ -1,0 +1,44 @@
+"""PRIME's configuration keys."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
+from gridsniff.daemon.signals.options import OneOrMore, SignalOptions
+from gridsniff.dsp.prime import tuning
+from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.text import parse_address
+from gridsniff.hw.settings import Hertz
+
+
+class Options(SignalOptions):
+    channel: Annotated[tuple[int | Literal["all"], ...], OneOrMore] = ()
+    sna: Annotated[tuple[str, ...], OneOrMore] = ()
+    payload: Literal["full", "headers"] = "full"
+    conventions: dict[str, str] = Field(default_factory=dict)
+    effort: Annotated[float, Field(ge=0, le=100)] = 4.0
+    silence_s: Annotated[float, Field(gt=0)] = 900.0
+    max_offset: Annotated[Hertz, Field(ge=0, le=15e3)] = 0.0
+
+    @field_validator("sna")
+    @classmethod
+    def _check_sna(cls, addresses: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(parse_address(address).hex(":") for address in addresses)
+
+    @field_validator("conventions")
+    @classmethod
+    def _check_conventions(cls, chosen: dict[str, str]) -> dict[str, str]:
+        Conventions.from_names(chosen)
+        return chosen
+
+    @property
+    def channels(self) -> list[int] | str | None:
+        return "all" if "all" in self.channel else [int(channel) for channel in self.channel] or None
+
+    def check_band(self, rate_hz: float, center_hz: float | None) -> None:
+        tuning.choose(self.channels, rate_hz, center_hz)
+
+    def arguments(self, live: bool) -> Fields:
+        renamed = {"channels": self.channels, "max_offset_hz": self.max_offset, "hold_s": 1.0 if live else 120.0}
+        return self.model_dump(exclude={"channel", "max_offset"}) | renamed

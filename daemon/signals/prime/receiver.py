@@ -1,0 +1,20 @@
+"""Making the decoder, and warming it up."""
+
+from gridsniff.daemon.signals.prime.options import Options
+from gridsniff.daemon.signals.warming import run_briefly
+from gridsniff.dsp.blocks.impairments import Impairments
+from gridsniff.dsp.prime.decoder import PrimeDecoder
+from gridsniff.dsp.prime.frame_loss import trial_traffic
+from gridsniff.dsp.prime.line import line_samples
+from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.stream import Decoder, Tap
+
+
+def make_decoder(options: Options, live: bool, tap: Tap | None) -> Decoder:
+    return PrimeDecoder(**options.arguments(live), tap=tap)
+
+
+def warm_up() -> None:
+    # Noisy enough to call for the coherent detector.
+    sent = trial_traffic([SCHEMES["d8psk_cc"], SCHEMES["dqpsk"]], 2, 100, seed=0)
+    run_briefly(PrimeDecoder(), line_samples(sent, impairments=Impairments(7.0)), 250e3, 0.15)

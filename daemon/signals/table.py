@@ -1,0 +1,24 @@
+"""The table of signals. A new one is a package here and a line below."""
+
+from importlib import import_module
+
+from gridsniff.daemon.records.text import Text
+from gridsniff.daemon.signals.parts import Signal
+from gridsniff.dsp.stream import Fields
+
+_PACKAGES = {
+    "prime": "prime",
+    "isdbt": "isdbt",
+    "qpsk-image": "qpsk_image",
+    "bpsk": "bpsk",
+    "am": "am",
+}
+
+SIGNALS: dict[str, Signal] = {name: import_module(f"{__package__}.{path}").SIGNAL for name, path in _PACKAGES.items()}
+DEFAULT_SIGNAL = next(iter(SIGNALS))
+_ANY_TEXT = Text()
+
+
+def text_for(record: Fields) -> Text:
+    """Also for a signal that only a later release knows."""
+    return SIGNALS[record["signal"]].text if record["signal"] in SIGNALS else _ANY_TEXT
