@@ -8,9 +8,10 @@ from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.listener import ChannelListener, OffsetFinder
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
 from gridsniff.dsp.prime.metrics import Tally
-from gridsniff.dsp.prime.phy.demodulator import Demodulator, Method
+from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.layout import RATE_HZ
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
+from gridsniff.dsp.prime.phy.payload_reader import Method
 from gridsniff.dsp.prime.phy.receiver import CHUNK, Heard, Receiver
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels

@@ -9,9 +9,11 @@ from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import Conventions
-from gridsniff.dsp.prime.phy.demodulator import Demodulator, HeaderFit, Method
+from gridsniff.dsp.prime.phy.demodulator import Demodulator
+from gridsniff.dsp.prime.phy.header_reader import HeaderFit
 from gridsniff.dsp.prime.phy.layout import RATE_HZ, SYMBOL
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
+from gridsniff.dsp.prime.phy.payload_reader import Method
 from gridsniff.dsp.prime.phy.receiver import CHUNK, Heard, Receiver
 from gridsniff.dsp.stream import Array, SampleBlock
 

@@ -9,9 +9,11 @@ import numpy as np
 from gridsniff.dsp.blocks import tones
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.prime.conventions import Conventions
-from gridsniff.dsp.prime.phy.demodulator import Check, Demodulator, Frame, HeaderFit
+from gridsniff.dsp.prime.phy.demodulator import Demodulator
+from gridsniff.dsp.prime.phy.header_reader import HeaderFit
 from gridsniff.dsp.prime.phy.layout import CHIRP, FFT_SIZE, GUARD, HEADER_SYMBOLS, SYMBOL, frame_length
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
+from gridsniff.dsp.prime.phy.payload_reader import Check, Frame
 from gridsniff.dsp.prime.phy.preamble import SURELY_A_CHIRP, Preamble, PreambleFinder
 from gridsniff.dsp.stream import Array, Fields
 
@@ -62,7 +64,7 @@ class Receiver:
     def _work(self, chunk: Array) -> Iterator[Heard]:
         clean, self._late = self._tones.process(chunk)[self._late :], 0
         self._line.append(clean)
-        self._demodulator.earn(len(clean))
+        self._demodulator.budget.earn(len(clean))
         self._waiting.extend(self._finder.process(clean))
         while self._waiting:
             preamble = self._waiting[0]
@@ -106,7 +108,7 @@ class Receiver:
             fit = (
                 samples
                 if isinstance(samples, str)
-                else self._demodulator.read_header(chirp, samples, shape, self._stages)
+                else self._demodulator.headers.read(chirp, samples, shape, self._stages)
             )
             if isinstance(fit, str):
                 if fit == "type_bc":
@@ -119,7 +121,7 @@ class Receiver:
             return None
         if isinstance(samples, str):
             return samples, frame_length(symbols)
-        frame = self._demodulator.read_payload(self._fit, samples, self._noise.shape, self._check, self._stages)
+        frame = self._demodulator.payloads.read(self._fit, samples, self._noise.shape, self._check, self._stages)
         return frame, frame_length(symbols)
 
     def _read_noise(self, until: int) -> None:
