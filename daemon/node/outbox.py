@@ -1,0 +1,67 @@
+"""Everything on its way to the broker: each record to its topic, through the spool if it must not be lost."""
+
+import json
+import time
+from collections.abc import Callable
+
+from gridsniff.daemon.node import host
+from gridsniff.daemon.node.config import Config, SourceConfig
+from gridsniff.daemon.node.logs import log_event
+from gridsniff.daemon.node.publisher import Publisher
+from gridsniff.daemon.node.spool.queue import Spool
+from gridsniff.daemon.node.status_socket import TOPOLOGY, StatusServer
+from gridsniff.daemon.records.envelope import TOPICS, Envelope, to_json
+from gridsniff.dsp.stream import Fields
+
+
+class Outbox:
+    def __init__(self, config: Config, wake: Callable[[], None]) -> None:
+        self._config, self._wake = config, wake
+        self.spool = Spool(config.state_dir, round(config.spool.max_mb * 1e6), self.report_node)
+        self.publisher = Publisher(config.mqtt, config.node, self.spool, wake)
+        self._topologies: dict[str, bytes] = {}
+        self._topology_server = StatusServer(config.state_dir, TOPOLOGY, b"{}")
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self.spool.waiting and self.publisher.link.connected)
+
+    def publish(self, source: str, kind: str, payload: bytes) -> None:
+        topic = f"gridsniff/{self._config.node}/{source}/{TOPICS.get(kind, kind)}"
+        if kind == "topology":
+            self.publisher.retain(topic, payload)
+            self._topologies[source] = b"%s:%s" % (json.dumps(source).encode(), payload)
+            self._topology_server.content = b"{%s}" % b",".join(self._topologies.values())
+        elif kind in TOPICS:
+            self.spool.append(topic, payload, time.monotonic())
+        else:
+            self.publisher.send_bulk(topic, payload)
+
+    def publish_status(self, status: bytes) -> None:
+        self.publisher.retain(f"gridsniff/{self._config.node}/status", status)
+
+    def report(self, source: SourceConfig, event: str, details: Fields) -> None:
+        log_event(details.get("about", source.name), event, {key: details[key] for key in details if key != "about"})
+        envelope = Envelope(self._config.node, source.name, source.signal)
+        envelope.clock_synced = host.clock_synced()
+        record = envelope.wrap("event", {"event": event, **details}, time.time())
+        self.publish(source.name, "event", to_json(record).encode())
+
+    def report_node(self, event: str, details: Fields) -> None:
+        self.report(self._config.sources[0], event, {"about": "node", **details})
+
+    def poll(self) -> None:
+        self.publisher.poll(time.monotonic())
+        self.spool.tick(time.monotonic())
+
+    def apply(self, new: Config) -> None:
+        old, self._config = self._config, new
+        if (new.node, new.mqtt) != (old.node, old.mqtt):
+            self.publisher.close()
+            self.publisher = Publisher(new.mqtt, new.node, self.spool, self._wake)
+        self.spool.set_cap(round(new.spool.max_mb * 1e6))
+
+    def close(self) -> int:
+        """Returns how many records could not be saved."""
+        self._topology_server.close()
+        return self.spool.close()
