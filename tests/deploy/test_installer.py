@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from gridsniff.daemon.node.status_socket import ask_status
-from tests.support import ROOT, needs
+from tests.support import ROOT, cli, json_lines, needs, until
 
 pytestmark = needs(shutil.which("systemd-sysusers"), "systemd")
 SYSTEMCTL = """#!/bin/bash
@@ -28,17 +28,17 @@ esac
 """
 
 
-def bundle(folder, version, broken=False):
+def bundle(folder, version, broken=False, tree=ROOT):
     """Like deploy/bundle.sh's, but its wheel borrows this environment's libraries, so no network is needed."""
     source = folder / "source"
     for part in ("dsp", "hw", "daemon"):
-        shutil.copytree(ROOT / part, source / part, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(tree / part, source / part, ignore=shutil.ignore_patterns("__pycache__"))
     for part in ("deploy", "systemd", "config"):
-        shutil.copytree(ROOT / part, folder / part)
+        shutil.copytree(tree / part, folder / part)
     (source / "borrowed.pth").write_text(sysconfig.get_path("purelib") + "\n")
     site = f"lib/python3.{sys.version_info.minor}/site-packages"
     (source / "setup.py").write_text(
-        (ROOT / "setup.py").read_text().replace("setup(\n", f"setup(\ndata_files=[({site!r}, ['borrowed.pth'])],\n")
+        (tree / "setup.py").read_text().replace("setup(\n", f"setup(\ndata_files=[({site!r}, ['borrowed.pth'])],\n")
     )
     scripts = '[project.scripts]\ngridsniff = "gridsniff.daemon.cli.main:main"\n'
     (source / "pyproject.toml").write_text(f'[project]\nname = "gridsniff"\nversion = "{version}"\n{scripts}')
@@ -104,6 +104,30 @@ def test_install_again_upgrade_failed_upgrade_uninstall(tmp_path, scratch):
     assert not (root / "opt/gridsniff").exists() and not list((root / "etc/systemd").rglob("gridsniff*"))
     install(first, "--uninstall", "--purge")
     assert not state.exists() and not config.exists()
+
+
+def test_the_release_is_upgraded_and_its_backlog_delivered(tmp_path, scratch, mosquitto, collector):
+    archive = subprocess.run(["git", "-C", ROOT, "archive", "e61db7c"], capture_output=True)
+    if archive.returncode:
+        pytest.skip("this copy has no git history, so the release cannot be installed")
+    (released := tmp_path / "released").mkdir()
+    subprocess.run(["tar", "-xC", released], input=archive.stdout, check=True)
+    root, _, install = scratch
+    state, config = root / "var/lib/gridsniff", root / "etc/gridsniff/gridsniff.toml"
+    config.parent.mkdir()
+    source = f'[[source]]\ndriver = "bitscope"\nlinks = ["{root}/absent"]\n'
+    config.write_text(f'node = "n1"\nstate_dir = "{state}"\n[mqtt]\nurl = "{mosquitto.url}"\n{source}')
+    state.mkdir(parents=True)
+    shutil.copy(ROOT / "tests/release/e61db7c/spool.db", state)
+    mosquitto.stop()
+    install(bundle(tmp_path / "1", "0.1.0", tree=released))
+    assert ask_status(state)["version"] == "0.1.0"
+    cli("spool", "--config", config, "--out", tmp_path / "backlog.jsonl")
+    backlog = {record["id"] for record in json_lines((tmp_path / "backlog.jsonl").read_text())}
+    install(bundle(tmp_path / "2", "2.0"))
+    mosquitto.start()
+    until(lambda: backlog <= {one["id"] for kind in ("frames", "metrics", "events") for one in collector.records(kind)})
+    assert len(backlog) > 25 and ask_status(state)["version"] == "2.0"
 
 
 def test_a_32_bit_system_is_told_why_not(scratch):
