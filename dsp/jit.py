@@ -1,12 +1,15 @@
 """Compiles kernels with numba. A damaged or unwritable cache costs a recompilation and nothing else."""
 
+import pickle
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 from numba import njit
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -14,7 +17,23 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
 
+class _CheckedCode(CompileResultCacheImpl):  # type: ignore[misc]
+    """Damaged machine code unpickles without complaint, and then crashes whoever runs it."""
+
+    def reduce(self, compiled: Any) -> tuple[int, bytes]:
+        content = dumps(super().reduce(compiled))
+        return zlib.crc32(content), content
+
+    def rebuild(self, context: Any, stored: tuple[int, bytes]) -> Any:
+        check, content = stored
+        if zlib.crc32(content) != check:
+            raise ValueError("the cached kernel is damaged")
+        return super().rebuild(context, pickle.loads(content))
+
+
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    _impl_class = _CheckedCode
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             # numba's own method first imports all that compiling needs, scipy too: 25 MB that cached code never uses.

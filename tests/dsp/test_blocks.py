@@ -91,6 +91,10 @@ def test_a_cut_kernel_cache_is_recompiled(tmp_path):
         (cached,) = tmp_path.rglob(pattern)
         cached.write_bytes(cached.read_bytes()[:40])
         assert run() == b"[32]\n"
+    (cached,) = tmp_path.rglob("*.nbc")
+    with cached.open("r+b") as file:  # in the machine code, where the pickle stays sound
+        file.seek(cached.read_bytes().index(b"\x7fELF") + 64), file.write(bytes(4096))
+    assert run() == b"[32]\n"
 
 
 def test_a_kernel_filed_under_another_signature_is_recompiled(tmp_path):
