@@ -2,11 +2,13 @@
 
 import os
 import tomllib
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from gridsniff.dsp.errors import InputError
-from gridsniff.hw.captures.encoding import decode_text
+from gridsniff.hw.captures.encoding import decode_text, without_guesses
 
 DEFAULT_PATH = Path("/etc/gridsniff/gridsniff.toml")
 DEFAULT_STATE_DIR = "/var/lib/gridsniff"
@@ -27,6 +29,24 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as fault:
         hint = "replace the curly quotes with straight ones" if "\u201c" in text else 'text needs "quotes" around it'
         raise InputError(f"{path} is not valid TOML: {fault}; {hint}") from None
+
+
+def _guessed_keys(value: object, key: str) -> Iterator[str]:
+    if isinstance(value, dict | list):
+        for name, inner in value.items() if isinstance(value, dict) else ((key, inner) for inner in value):
+            yield from _guessed_keys(inner, name)
+    elif isinstance(value, str) and "\ufffd" in value:
+        yield key
+
+
+def encoding_doubt(path: Path, is_toml: bool = True) -> str | None:
+    """A byte that is no UTF-8 means something else in each code page. In a comment it does no harm."""
+    with suppress(OSError, tomllib.TOMLDecodeError):
+        text = without_guesses(path.read_bytes())
+        for key in _guessed_keys(tomllib.loads("\n".join(text.splitlines())) if is_toml else text, ""):
+            where = f"the value of {key} in {path}" if is_toml else path
+            return f"{where} is not UTF-8, and was read as Windows-1252; save the file as UTF-8"
+    return None
 
 
 def find_state_dir(path: Path | None) -> Path:

@@ -6,9 +6,12 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
+TOPIC_LEVEL = re.compile(r"\w[\w.-]{0,63}")
+STOCK_HOST_NAMES = ("raspberrypi", "localhost", "")
+
 
 def _topic_level(name: str) -> str:
-    if not re.fullmatch(r"\w[\w.-]{0,63}", name):
+    if not TOPIC_LEVEL.fullmatch(name):
         raise ValueError("it becomes part of a topic, so use up to 64 letters, digits, dots, hyphens and underscores")
     return name
 

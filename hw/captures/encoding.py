@@ -24,8 +24,26 @@ def text_encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def _as_cp1252(fault: UnicodeError) -> tuple[str, int]:
+    assert isinstance(fault, UnicodeDecodeError)
+    return fault.object[fault.start : fault.start + 1].decode("cp1252", "replace"), fault.start + 1
+
+
+codecs.register_error("gridsniff-cp1252", _as_cp1252)
+
+
 def decode_text(content: bytes) -> str:
-    return content.decode(text_encoding(content), "replace")
+    """Only the bytes that are no UTF-8 are taken for cp1252, so one of them does not spoil the rest."""
+    encoding = text_encoding(content)
+    if encoding in ("cp1252", "utf-8-sig"):
+        return content.decode("utf-8-sig", "gridsniff-cp1252")
+    return content.decode(encoding, "replace")
+
+
+def without_guesses(content: bytes) -> str:
+    """Like `decode_text`, with U+FFFD wherever that had to guess the code page."""
+    encoding = text_encoding(content)
+    return content.decode("utf-8-sig" if encoding == "cp1252" else encoding, "replace")
 
 
 def is_text(head: bytes) -> bool:

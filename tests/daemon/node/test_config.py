@@ -2,7 +2,7 @@ import pytest
 
 from gridsniff.daemon.node.config import load_config
 from gridsniff.dsp.errors import InputError
-from tests.support import ROOT
+from tests.support import ROOT, cli
 
 LEAST = """\
 node = "feeder-7"  # Müller's
@@ -55,3 +55,17 @@ def test_a_mistake_names_its_key_and_fix_and_no_secret(tmp_path, old, new, messa
     with pytest.raises(InputError) as caught:
         load_config(path)
     assert message in str(caught.value) and "hunter2" not in str(caught.value)
+
+
+def test_one_stray_byte_spoils_nothing_else_and_a_doubt_is_said(tmp_path):
+    text, path = LEAST.replace("[mqtt]", '[mqtt]\nusername = "a"\npassword = "hünter"').encode(), tmp_path / "c.toml"
+    path.write_bytes(text + b"# 20 \xb0C\n")
+    assert (
+        load_config(path).mqtt.read_password() == "hünter" and "is sound" in cli("run", "--check", "--config", path).out
+    )
+    path.write_bytes(text.decode().encode("cp1252"))
+    said = cli("run", "--check", "--config", path).out
+    assert "the value of password" in said and "UTF-8" in said and "sound" not in said and "nter" not in said
+    path.write_bytes(text.replace('password = "hünter"'.encode(), b'password_file = "p"'))
+    (tmp_path / "p").write_bytes("hünter".encode() + b"\xe9")
+    assert load_config(path).mqtt.read_password() == "hünteré" and "/p is not UTF-8" in load_config(path).doubts()[0]
