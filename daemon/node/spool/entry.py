@@ -17,7 +17,6 @@ class Entry:
     sequence: int
     topic: str
     payload: bytes
-    acknowledged: bool = False
 
     def pack(self) -> bytes:
         body = self.topic.encode() + b"\n" + self.payload

@@ -1,7 +1,12 @@
-"""Sets a damaged spool aside, and finds the entries that are still whole in it."""
+"""Sets a damaged spool aside, and finds the entries that are still whole in it.
+
+A wreck is named spool.db.salvage-N until all of it has been copied, so a salvage that was cut off starts again.
+"""
 
 import mmap
+import re
 import sqlite3
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
@@ -10,15 +15,38 @@ from gridsniff.daemon.node.spool import entry as entries
 from gridsniff.daemon.node.spool.store import Store
 from gridsniff.dsp.errors import InputError
 
+_PARTS = ("-wal", "-shm", "")  # the log first: SQLite deletes one that it finds without its database
+_ONE_SERIES = 1 << 32  # numbers further apart lie either side of an earlier salvage
 
-def set_aside(path: Path) -> Path:
-    """Only the newest wreck is kept, so that they cannot fill the disk."""
-    wreck = path.with_name(path.name + ".damaged")
-    for suffix in ("", "-wal", "-shm"):
-        Path(f"{wreck}{suffix}").unlink(missing_ok=True)
+
+def wrecks(path: Path) -> list[Path]:
+    """Those that are still to be salvaged, oldest first."""
+    names = (
+        re.match(r"\d+", part.name.rpartition(".salvage-")[2]) for part in path.parent.glob(f"{path.name}.salvage-*")
+    )
+    return [
+        path.with_name(f"{path.name}.salvage-{number}") for number in sorted({int(name[0]) for name in names if name})
+    ]
+
+
+def _rename(old: Path, new: Path) -> None:
+    for part in _PARTS:
         with suppress(FileNotFoundError):
-            Path(f"{path}{suffix}").rename(f"{wreck}{suffix}")
-    return wreck
+            Path(f"{old}{part}").replace(f"{new}{part}")
+
+
+def set_aside(path: Path) -> None:
+    number = max((int(wreck.name.rpartition("-")[2]) for wreck in wrecks(path)), default=0) + 1
+    _rename(path, path.with_name(f"{path.name}.salvage-{number}"))
+
+
+def _retire(wreck: Path, path: Path) -> Path:
+    """Only the newest wreck is kept, so that they cannot fill the disk."""
+    kept = path.with_name(path.name + ".damaged")
+    for part in _PARTS:
+        Path(f"{kept}{part}").unlink(missing_ok=True)
+    _rename(wreck, kept)
+    return kept
 
 
 def _carve(path: Path) -> Iterator[entries.Entry | None]:
@@ -32,13 +60,13 @@ def _carve(path: Path) -> Iterator[entries.Entry | None]:
             yield entries.unpack(data[position : position + entries.packed_size(data[position : position + 32])])
 
 
-def read_counters(wreck: Path) -> dict[str, int]:
+def _read_counters(wreck: Path) -> dict[str, int]:
     with suppress(sqlite3.Error, InputError, UnicodeError), closing(Store.for_reading(wreck)) as store:
         return store.counters()
     return {}
 
 
-def survivors(wreck: Path, after: int) -> Iterator[entries.Entry]:
+def _survivors(wreck: Path, after: int) -> Iterator[entries.Entry]:
     """In no order, and some twice. Searching the bytes finds what a broken index hides; the index finds long entries."""
 
     def found() -> Iterator[entries.Entry | None]:
@@ -48,3 +76,41 @@ def survivors(wreck: Path, after: int) -> Iterator[entries.Entry]:
             yield from (entries.unpack(packed) for _, packed in store.rows())
 
     return (entry for entry in found() if entry and entry.sequence > after)
+
+
+class Salvage:
+    """Everything that can be saved from the wrecks, a little at a time."""
+
+    def __init__(self, path: Path, error: str = "a salvage was cut off", expected: int | None = None) -> None:
+        """`expected` is how many entries there should be, if that is known."""
+        self._path, self.error, self._expected = path, error, expected
+        self._span: tuple[int, int] | None = None
+        self.boundary = 0  # above every sequence number in the wrecks
+        self.overflowed = 0  # saved, and then dropped to fit the cap
+        self.counters: Counter[str] = Counter()
+        self.survivors: Iterator[entries.Entry] = iter(())
+
+    def start(self, boundary: int) -> None:
+        self.boundary, self.survivors = boundary, self._all_survivors()
+
+    def _all_survivors(self) -> Iterator[entries.Entry]:
+        for wreck in wrecks(self._path):
+            counters = _read_counters(wreck)
+            self.counters |= Counter(counters)
+            for entry in _survivors(wreck, counters.get("done", 0)):
+                first, last = self._span or (entry.sequence, entry.sequence)
+                self._span = min(first, entry.sequence), max(last, entry.sequence)
+                yield entry
+
+    def lost(self, saved: int) -> int:
+        """Where the wreck's own count is gone too, only the holes in the numbering show."""
+        expected = self.counters["waiting"] if self._expected is None else self._expected
+        if not expected and self._span:
+            first, last = self._span[0], max(self._span[1], self.counters["last"])
+            expected = last - first + 1 if last - first < _ONE_SERIES else saved
+        return max(0, expected - saved - self.overflowed)
+
+    def finish(self) -> Path | None:
+        """Returns where the newest wreck is kept."""
+        kept = [_retire(wreck, self._path) for wreck in wrecks(self._path)]
+        return kept[-1] if kept else None

@@ -85,22 +85,35 @@ class Store:
     def _used_pages(self) -> int:
         return self._value("PRAGMA page_count") - self._value("PRAGMA freelist_count")
 
-    def commit(self, new: Iterable[Entry], done_through: int, counters: dict[str, int]) -> int:
-        """One transaction: delete, add, and drop the oldest to fit the cap. Returns how many were dropped."""
+    def commit(self, new: Iterable[Entry], done: Iterable[int], counters: dict[str, int]) -> int:
+        """One transaction: add, delete, and drop the oldest to fit the cap. Returns how many were dropped."""
         dropped = 0
         with self._db:
-            self._db.execute("DELETE FROM queue WHERE sequence <= ?", (done_through,))
             self._db.executemany("INSERT OR IGNORE INTO queue VALUES (?, ?)", ((e.sequence, e.pack()) for e in new))
+            self._db.executemany("DELETE FROM queue WHERE sequence = ?", ((sequence,) for sequence in done))
             while self._used_pages() > self._max_pages and (first := self.span()[0]):
                 dropped += self._db.execute("DELETE FROM queue WHERE sequence < ?", (first + 16,)).rowcount
-            changed = {
-                **counters,
-                "dropped_full": counters.get("dropped_full", 0) + dropped,
-            }.items() - self.counters().items()
+            # Salvage would otherwise bring back deleted entries, whose bytes stay in the file.
+            first = self.span()[0]
+            marks = {"done": first - 1 if first else counters.get("last", 0)}
+            marks["waiting"] = counters.get("waiting", 0) - dropped
+            marks["dropped_full"] = counters.get("dropped_full", 0) + dropped
+            changed = (counters | marks).items() - self.counters().items()
             self._db.executemany("INSERT OR REPLACE INTO counters VALUES (?, ?)", changed)
         if self._value("PRAGMA freelist_count") > 256:
             self._db.executescript("PRAGMA incremental_vacuum(1024)")
         return dropped
+
+    def discard(self) -> int:
+        """Deletes every entry, and returns how many there were."""
+        counters = self.counters()
+        counters["last"] = max(counters.get("last", 0), self.span()[1])
+        with self._db:
+            count = self._db.execute("DELETE FROM queue WHERE 1").rowcount
+            counters |= {"dropped_discarded": counters.get("dropped_discarded", 0) + count, "waiting": 0}
+            self.commit((), (), counters)
+        self._db.executescript("PRAGMA incremental_vacuum")
+        return count
 
     def close(self) -> None:
         self._db.close()

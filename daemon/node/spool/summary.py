@@ -1,4 +1,4 @@
-"""Reads what waits in a spool, beside a service that may be running."""
+"""Reads what waits in a spool, beside a service that may be running; or discards it."""
 
 import json
 from collections import Counter
@@ -8,6 +8,7 @@ from pathlib import Path
 
 from gridsniff.daemon.node.spool.entry import unpack
 from gridsniff.daemon.node.spool.queue import LOSSES
+from gridsniff.daemon.node.spool.salvage import wrecks
 from gridsniff.daemon.node.spool.store import FILE_NAME, Store
 from gridsniff.daemon.records.exports import Export
 from gridsniff.daemon.records.terminal import tell
@@ -48,3 +49,14 @@ def summarise(path: Path, exports: list[Export]) -> Fields:
         "bytes": size,
         "dropped": dropped,
     }
+
+
+def discard(path: Path) -> int:
+    """The caller holds the state directory's lock. Returns how many records went."""
+    for wreck in wrecks(path):
+        for part in path.parent.glob(f"{wreck.name}*"):
+            part.unlink()
+    if not path.exists():
+        return 0
+    with closing(Store(path, 1 << 60)) as store:
+        return store.discard()

@@ -30,6 +30,8 @@ class Driven(Spool):
     def drain(self, most=1 << 30):
         numbers = []
         for _ in range(2):  # a first try may only find damage
+            while self.is_salvaging:
+                self.wait(0.001)
             while entries := self.take(min(20, most - len(numbers))):
                 for entry in entries:
                     numbers.append(int(entry.payload.split()[0]))
@@ -138,6 +140,37 @@ def test_a_damaged_spool_is_salvaged_and_set_aside(tmp_path, damage):
     assert numbers == sorted(set(numbers)) and len(numbers) > 950 and numbers[-1] == 1000
     assert len(numbers) + spool.dropped == 1001
     assert spool.events[0][0] == "spool_damaged" and (tmp_path / "spool.db.damaged").exists()
+
+
+@pytest.mark.parametrize("steps", [0, 1, 3])
+def test_a_kill_during_salvage_loses_nothing(tmp_path, steps):
+    (live := tmp_path / "live").mkdir()
+    spool = Driven(live)
+    for number in range(5000):
+        spool.append("t", b"%d" % number, 0)
+    spool.close()
+    with (live / "spool.db").open("r+b") as file:
+        file.write(bytes(100))
+    spool = Driven(live)
+    assert spool.is_salvaging and not spool.waiting  # so opening is quick, however large the wreck
+    spool.append("t", b"5000", -1)
+    for _ in range(steps):
+        spool.wait(0.001)
+    killed = Driven(shutil.copytree(live, tmp_path / "killed"))
+    assert killed.drain() == list(range(5000 + (steps > 0))) and not killed.dropped
+    assert [name for name, _ in killed.events] == ["spool_damaged"] and not list(
+        (tmp_path / "killed").glob("*salvage*")
+    )
+
+
+def test_a_record_that_stays_holds_no_memory_for_those_that_pass_it(tmp_path):
+    spool = Driven(tmp_path)
+    spool.add([0]), spool.take(1)
+    for number in range(1, 300):
+        spool.add([number])
+        assert spool.drain() == [number]
+    spool.close()
+    assert Driven(tmp_path).drain() == [0]
 
 
 def test_a_spool_from_a_newer_release_is_left_alone(tmp_path):
