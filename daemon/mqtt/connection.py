@@ -11,6 +11,8 @@ from typing import Any
 
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.dsp.errors import InputError
@@ -20,18 +22,40 @@ _REFUSALS = {
     "Not authorized": "the broker refused the login: not authorised; check the username, password or client certificate",
     "Session taken over": "another client uses this node's name; give each node its own",
 }
+_PLAIN_ADVICE = " An MQTT 3.1.1 broker with no retain, or QoS 0 only, needs retain = false or qos = 0"
+UNANSWERED = "no CONNACK"
+_SESSION_S = 30 * 86400
+_LASTING_WINDOW = 10_000
 _CERTIFICATE_ADVICE = "check cert_file and key_file, and that the broker trusts their issuer"
 
 
 @dataclass(frozen=True)
+class Offer:
+    """What one attempt asks of the broker."""
+
+    client_id: str
+    version_5: bool
+    will_topic: str | None = None
+    retain: bool = True  # for the will too
+    qos: int = 1
+    lasting: bool = False  # the broker keeps the session, and messages are acknowledged by hand
+
+
+@dataclass(frozen=True)
 class Connected:
-    window: int  # how many unacknowledged messages the broker takes
+    """What the broker allows."""
+
+    window: int  # of unacknowledged messages
+    max_packet_bytes: int | None
+    retain: bool
+    qos: int
+    resumed: bool
 
 
 @dataclass(frozen=True)
 class Closed:
     reason: str
-    try_older_protocol: bool = False
+    refusal: str | None = None  # the name of the broker's reason code, or UNANSWERED
 
 
 @dataclass(frozen=True)
@@ -48,6 +72,8 @@ def _explain(fault: Exception) -> str:
         return f"the broker's certificate is not trusted ({fault.verify_message}); check ca_file, the host name and the clock"
     if isinstance(fault, ssl.SSLError) and "ALERT" in str(fault.reason):
         return f"the broker refused the TLS handshake ({fault.reason}); {_CERTIFICATE_ADVICE}"
+    if isinstance(fault, paho.WebsocketConnectionError):
+        return "the WebSocket handshake failed; check the url's port and path"
     if isinstance(fault, ssl.SSLError | ConnectionResetError):
         return "the TLS handshake failed; does the broker speak TLS on this port, and want a client certificate?"
     if isinstance(fault, socket.gaierror | UnicodeError):
@@ -59,19 +85,21 @@ def _explain(fault: Exception) -> str:
 
 class Connection:
     def __init__(
-        self,
-        settings: MqttSettings,
-        client_id: str,
-        version_5: bool,
-        prepare: Callable[[paho.Client], None],
-        wake: Callable[[], None],
+        self, settings: MqttSettings, offer: Offer, wake: Callable[[], None], on_message: paho.CallbackOnMessage | None
     ) -> None:
-        self._settings, self._wake = settings, wake
+        self._settings, self._offer, self._wake = settings, offer, wake
         self.events: deque[Event] = deque()
         self._accepted = False
         self._socket_error = ""
-        protocol = paho.MQTTv5 if version_5 else paho.MQTTv311
-        self.client = paho.Client(CallbackAPIVersion.VERSION2, client_id, protocol=protocol, reconnect_on_failure=False)
+        self.client = paho.Client(
+            CallbackAPIVersion.VERSION2,
+            offer.client_id,
+            clean_session=None if offer.version_5 else not offer.lasting,
+            protocol=paho.MQTTv5 if offer.version_5 else paho.MQTTv311,
+            transport="websockets" if settings.websocket_path else "tcp",
+            reconnect_on_failure=False,
+            manual_ack=offer.lasting,
+        )
         self.client.max_inflight_messages = 0  # the publisher keeps its own window
         self.client.suppress_exceptions = True
         self.client.on_connect, self.client.on_disconnect = self._on_connect, self._on_disconnect
@@ -80,7 +108,9 @@ class Connection:
             self._on_subscribe,
             self._on_log,
         )
-        prepare(self.client)
+        self.client.on_message = on_message
+        if offer.will_topic:
+            self.client.will_set(offer.will_topic, b"offline", offer.qos, offer.retain)
         self._opener = threading.Thread(target=self._open, daemon=True)
         self._opener.start()
 
@@ -88,14 +118,33 @@ class Connection:
         self.events.append(event)
         self._wake()
 
+    @property
+    def is_dead(self) -> bool:
+        """paho's thread can end with no word, while the client still calls itself connected."""
+        return not self._opener.is_alive() and self.client._thread is None and not self.events
+
+    def _socket(self) -> socket.socket | None:
+        opened = self.client.socket()
+        beneath = getattr(opened, "_socket", opened)  # a WebSocket's
+        return beneath if isinstance(beneath, socket.socket) else None
+
+    def _session(self) -> dict[str, Any]:
+        if not (self._offer.lasting and self._offer.version_5):
+            return {}
+        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        properties.SessionExpiryInterval, properties.ReceiveMaximum = _SESSION_S, _LASTING_WINDOW
+        return {"clean_start": False, "properties": properties}
+
     def _open(self) -> None:
         try:
             if self._settings.user:
                 self.client.username_pw_set(self._settings.user, self._settings.read_password())
             if context := self._settings.tls_context():
                 self.client.tls_set_context(context)
-            self.client.connect(*self._settings.address, keepalive=self._settings.keepalive_s)
-            if isinstance(opened := self.client.socket(), socket.socket):
+            if path := self._settings.websocket_path:
+                self.client.ws_set_options(path)
+            self.client.connect(*self._settings.address, keepalive=self._settings.keepalive_s, **self._session())
+            if opened := self._socket():
                 opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self.client.loop_start()
         except (OSError, InputError, ValueError) as fault:
@@ -108,10 +157,13 @@ class Connection:
     def _on_connect(self, client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:
             words = _REFUSALS.get(str(reason), f"the broker refused the connection: {reason}")
-            self._post(Closed(words, str(reason) == "Unsupported protocol version"))
+            self._post(Closed(words, str(reason)))
         else:
             self._accepted, client.on_log = True, None
-            self._post(Connected(getattr(properties, "ReceiveMaximum", 20)))
+            window, largest = getattr(properties, "ReceiveMaximum", 20), getattr(properties, "MaximumPacketSize", None)
+            retain = self._offer.retain and bool(getattr(properties, "RetainAvailable", 1))
+            qos = min(self._offer.qos, getattr(properties, "MaximumQoS", 1))
+            self._post(Connected(window, largest, retain, qos, flags.session_present))
 
     def _on_disconnect(self, client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
         if self._accepted:
@@ -121,11 +173,11 @@ class Connection:
             self._post(Closed(f"the broker refused the client certificate, or wants one; {_CERTIFICATE_ADVICE}"))
         else:
             hint = (
-                f"it may want a client certificate: {_CERTIFICATE_ADVICE}"
+                f"it may want a client certificate: {_CERTIFICATE_ADVICE}."
                 if self._settings.uses_tls
                 else "does it want mqtts://?"
             )
-            self._post(Closed(f"the broker closed the connection at once; {hint}", True))
+            self._post(Closed(f"the broker closed the connection at once; {hint}{_PLAIN_ADVICE}", UNANSWERED))
 
     def _on_publish(self, client: paho.Client, userdata: Any, message_id: int, reason: Any, properties: Any) -> None:
         self._post(Acknowledged(message_id, str(reason) if reason.is_failure else None))
@@ -140,9 +192,9 @@ class Connection:
             self._opener.join()
             if politely:
                 self.client.disconnect()
-            elif isinstance(opened := self.client.socket(), socket.socket):
+            elif beneath := self._socket():
                 with suppress(OSError):
-                    socket.socket.shutdown(opened, socket.SHUT_RDWR)  # beneath TLS, which another thread is using
+                    socket.socket.shutdown(beneath, socket.SHUT_RDWR)  # beneath TLS, which another thread is using
             with suppress(AttributeError):  # paho's thread may clear its own handle meanwhile
                 self.client.loop_stop()
             if opened := self.client.socket():

@@ -1,6 +1,7 @@
 """Where the broker is, and how to prove who we are."""
 
 import os
+import re
 import ssl
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -12,7 +13,7 @@ from gridsniff.dsp.errors import InputError
 from gridsniff.hw.captures.encoding import decode_text
 from gridsniff.hw.settings import FilePath, Settings
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 class MqttSettings(Settings):
@@ -24,6 +25,12 @@ class MqttSettings(Settings):
     ca_file: FilePath | None = None
     cert_file: FilePath | None = None
     key_file: FilePath | None = None
+    alpn: Annotated[str, Field(pattern=r"^[!-~]{1,255}$")] | None = None
+    client_id: Annotated[str, Field(pattern=r"^[!-~]{1,128}$")] | None = None
+    topic_prefix: str = "gridsniff"
+    max_packet_bytes: Annotated[int, Field(ge=512)] | None = None
+    retain: bool = True
+    qos: Annotated[int, Field(ge=0, le=1)] = 1
     protocol: Literal["auto", "5", "3.1.1"] = "auto"
     keepalive_s: Annotated[int, Field(ge=2, le=3600)] = 30
     ack_timeout_s: Annotated[float, Field(ge=0.5)] = 20.0
@@ -35,17 +42,27 @@ class MqttSettings(Settings):
     def _check_url(cls, url: SecretStr) -> SecretStr:
         try:
             parts = urlsplit(url.get_secret_value())
-            sound = parts.scheme in _PORTS and parts.hostname and parts.port != 0 and parts.path in ("", "/")
+            sound = parts.scheme in _PORTS and parts.hostname and parts.port != 0 and not parts.fragment
+            sound = sound and (parts.scheme.startswith("ws") or (parts.path in ("", "/") and not parts.query))
         except ValueError:
             sound = False
-        if not sound or parts.query or parts.fragment:
-            raise ValueError("write it like mqtt://host:1883 or mqtts://host:8883")
+        if not sound:
+            raise ValueError("write it like mqtt://host:1883, mqtts://host:8883 or wss://host:443/mqtt")
         return url
+
+    @field_validator("topic_prefix")
+    @classmethod
+    def _check_prefix(cls, prefix: str) -> str:
+        if not re.fullmatch(r"[\w.-]+(/[\w.-]+)*", prefix := prefix.removesuffix("/")) or len(prefix) > 128:
+            raise ValueError(
+                "write it like site/gridsniff: letters, digits, dots, hyphens and underscores between slashes"
+            )
+        return prefix
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        if (self.ca_file or self.cert_file) and not self.uses_tls:
-            raise ValueError("certificates need TLS: start the url with mqtts://")
+        if (self.ca_file or self.cert_file or self.alpn) and not self.uses_tls:
+            raise ValueError("certificates and alpn need TLS: start the url with mqtts:// or wss://")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file beside it")
         passwords = [self.password, self.password_file, self.password_credential, self._parts.password]
@@ -61,7 +78,18 @@ class MqttSettings(Settings):
 
     @property
     def uses_tls(self) -> bool:
-        return self._parts.scheme == "mqtts"
+        return self._parts.scheme in ("mqtts", "wss")
+
+    @property
+    def websocket_path(self) -> str | None:
+        path, query = self._parts.path or "/mqtt", self._parts.query
+        return (f"{path}?{query}" if query else path) if self._parts.scheme.startswith("ws") else None
+
+    @property
+    def password_path(self) -> Path | None:
+        if self.password_credential and "CREDENTIALS_DIRECTORY" in os.environ:
+            return Path(os.environ["CREDENTIALS_DIRECTORY"], self.password_credential)
+        return self.password_file
 
     @property
     def address(self) -> tuple[str, int]:
@@ -77,11 +105,9 @@ class MqttSettings(Settings):
 
     def read_password(self) -> str | None:
         """Read afresh for each connection, so that a new password needs no restart."""
-        path = self.password_file
-        if self.password_credential:
-            if "CREDENTIALS_DIRECTORY" not in os.environ:
-                raise InputError("password_credential works only under systemd with LoadCredential=; use password_file")
-            path = Path(os.environ["CREDENTIALS_DIRECTORY"], self.password_credential)
+        if self.password_credential and "CREDENTIALS_DIRECTORY" not in os.environ:
+            raise InputError("password_credential works only under systemd with LoadCredential=; use password_file")
+        path = self.password_path
         if path is None:
             return self.password.get_secret_value() if self.password else unquote(self._parts.password or "") or None
         try:
@@ -97,6 +123,8 @@ class MqttSettings(Settings):
             context = ssl.create_default_context(cafile=self.ca_file)
             # Python 3.13 would otherwise refuse the home-made authorities that 3.11 accepts.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+            if self.alpn:
+                context.set_alpn_protocols([self.alpn])
             if self.cert_file:
                 reading = f"cert_file {self.cert_file} with its key"
                 context.load_cert_chain(self.cert_file, self.key_file, password="")

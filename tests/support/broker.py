@@ -1,4 +1,4 @@
-"""A real Mosquitto on loopback, a plain paho subscriber, and a link that can be black-holed."""
+"""A real Mosquitto on loopback, a plain paho subscriber, and a link that misbehaves."""
 
 import getpass
 import json
@@ -13,16 +13,19 @@ from paho.mqtt import client as paho
 from gridsniff.daemon.bench.local_broker import await_listener, find_mosquitto, free_port
 from tests.support import until
 
+PUBLISH, SUBSCRIBE = 3, 8
+
 
 class Mosquitto:
-    """`port` is open to all; `extra` lines may add a guarded listener."""
+    """`port` is open to all, and `own` lines apply to it; `extra` lines may add a guarded listener."""
 
-    def __init__(self, folder, extra=""):
+    def __init__(self, folder, extra="", own=""):
         self.port, self.config = free_port(), folder / "mosquitto.conf"
         self.url = f"mqtt://127.0.0.1:{self.port}"
+        queue = "" if "max_queued_messages" in extra else "max_queued_messages 1000000"
         self.config.write_text(
             f"user {getpass.getuser()}\nper_listener_settings true\npersistence true\npersistence_location {folder}/\n"
-            f"max_queued_messages 0\nset_tcp_nodelay true\n{extra}\nlistener {self.port} 127.0.0.1\nallow_anonymous true\n"
+            f"{queue}\nset_tcp_nodelay true\n{extra}\nlistener {self.port} 127.0.0.1\nallow_anonymous true\n{own}\n"
         )
         self.process = None
 
@@ -60,7 +63,7 @@ class Collector:
         return [payload for topic, payload in list(self.messages) if topic.endswith("/" + ending)]
 
     def records(self, ending):
-        return [json.loads(payload) for payload in self.payloads(ending)]
+        return [json.loads(payload) for payload in self.payloads(ending) if payload]
 
     def events(self, name):
         return [event for event in self.records("events") if event["event"] == name]
@@ -73,11 +76,29 @@ class Collector:
         self.client.loop_stop()
 
 
+def _packets(buffer):
+    """Removes and yields each whole MQTT packet: its first byte, its body, and all of its bytes."""
+    while len(buffer) > 1:
+        length = end = 0
+        while end < len(buffer) - 1 and (not end or buffer[end] & 0x80):
+            end += 1
+            length |= (buffer[end] & 0x7F) << 7 * (end - 1)
+        if buffer[end] & 0x80 or len(buffer) < end + 1 + length:
+            return
+        whole = bytes(buffer[: end + 1 + length])
+        del buffer[: len(whole)]
+        yield whole[0], whole[end + 1 :], whole
+
+
 class Uplink:
-    """While `hole` is set, bytes vanish and nothing is closed."""
+    """A link to the broker that misbehaves on request.
+
+    While `hole` is set, bytes vanish and nothing is closed. The next `cuts` connections end before the CONNACK.
+    `judge` sees each packet from the client, as its type and its body, and may answer "discard" or "close".
+    """
 
     def __init__(self, port):
-        self._port, self.hole = port, False
+        self.port, self.hole, self.cuts, self.judge = port, False, 0, lambda kind, body: None
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"mqtt://127.0.0.1:{self._listener.getsockname()[1]}"
         threading.Thread(target=self._accept, daemon=True).start()
@@ -88,12 +109,25 @@ class Uplink:
                 threading.Thread(target=self._carry, args=(self._listener.accept()[0],), daemon=True).start()
 
     def _carry(self, near):
-        with suppress(OSError), near, socket.create_connection(("127.0.0.1", self._port)) as far:
-            broken = False
+        with suppress(OSError), near, socket.create_connection(("127.0.0.1", self.port)) as far:
+            for end in (near, far):
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if self.cuts:
+                self.cuts -= 1
+                near.recv(1 << 16)
+                return
+            broken, unsent = False, bytearray()
             while data := (source := select.select([near, far], [], [])[0][0]).recv(1 << 16):
                 broken |= self.hole
-                if not broken:
-                    (far if source is near else near).sendall(data)
+                if source is far and not broken:
+                    near.sendall(data)
+                elif not broken:
+                    unsent += data
+                    for first, body, whole in _packets(unsent):
+                        if (verdict := self.judge(first >> 4, body)) == "close":
+                            return
+                        if verdict != "discard":
+                            far.sendall(whole)
 
     def __enter__(self):
         return self

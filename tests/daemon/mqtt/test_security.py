@@ -1,6 +1,8 @@
 """TLS, client certificates, passwords and ACLs against Mosquitto, the refusals too."""
 
 import json
+import socket
+import ssl
 import subprocess
 
 import pytest
@@ -10,6 +12,7 @@ from gridsniff.daemon.bench.local_broker import find_mosquitto, free_port
 from tests.support import needs, until
 from tests.support.broker import Collector, Mosquitto
 from tests.support.node import Node
+from tests.support.watcher import Watcher
 
 pytestmark = needs(find_mosquitto(), "mosquitto")
 PASSWORD = "hunter2-é"
@@ -88,3 +91,42 @@ def test_refused_in_plain_words_and_nothing_leaves_the_spool(tmp_path, site, sub
         status = node.until(lambda status: words in (status["broker"]["error"] or ""), 20)
         assert not status["healthy"] and status["spool"]["waiting"] and not status["broker"]["published"]
         assert "hunter2" not in json.dumps(status) + node.log.read_text()
+
+
+@pytest.mark.parametrize("scheme", ["ws", "wss"])
+def test_websockets_a_prefix_and_a_client_id_for_node_and_watch(tmp_path, subnet_capture, scheme):
+    authority, port = trustme.CA(), free_port()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(server := tmp_path / "server.pem")
+    tls = f"certfile {server}\nkeyfile {server}\n" * (scheme == "wss")
+    extra = f"log_dest file {tmp_path}/log\nlistener {port} 127.0.0.1\nsocket_domain ipv4\nprotocol websockets\nallow_anonymous true\n{tls}"
+    url, keys = (
+        f"{scheme}://127.0.0.1:{port}/mqtt",
+        {"topic_prefix": "site/7"} | ({"ca_file": tmp_path / "ca.pem"} if tls else {}),
+    )
+    options = [f"--{key.replace('_', '-')}={value}" for key, value in keys.items()]
+    with (
+        Mosquitto(tmp_path, extra) as broker,
+        Collector(broker.port) as collector,
+        Watcher(url, tmp_path / "log.jsonl", "--client-id", "desk-1", *options) as watcher,
+        Node(tmp_path, url, {"driver": "file", "path": subnet_capture[0]}, keys | {"client_id": "pole-1"}),
+    ):
+        until(lambda: [record["mpdu"] for record in watcher.records()] == subnet_capture[1])
+    assert {topic[:10] for topic, _ in collector.messages} == {"site/7/n1/"}
+    assert all(f"as {name} " in (tmp_path / "log").read_text() for name in ("desk-1", "pole-1"))
+
+
+def test_alpn_is_offered(tmp_path):
+    authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    context.set_alpn_protocols(["h2", "x-amzn-mqtt-ca"])
+    with context.wrap_socket(socket.create_server(("127.0.0.1", 0)), server_side=True) as server:
+        url = f"mqtts://127.0.0.1:{server.getsockname()[1]}"
+        watcher = Watcher(
+            url, tmp_path / "a.jsonl", "--ca-file", tmp_path / "ca.pem", "--alpn", "x-amzn-mqtt-ca"
+        ).start(wait=False)
+        server.settimeout(30)
+        with server.accept()[0] as accepted:
+            watcher.kill()
+            assert accepted.selected_alpn_protocol() == "x-amzn-mqtt-ca"
