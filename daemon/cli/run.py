@@ -18,7 +18,7 @@ def command(config_path: Path | None, check: bool) -> None:
     """Run the service. SIGHUP reloads the configuration; SIGTERM stops it cleanly."""
     config = load_config(config_path or DEFAULT_PATH)
     if check:
-        print(f"{config.path} is sound")
+        print("\n".join(f"warning: {doubt}" for doubt in config.doubts()) or f"{config.path} is sound")
         return
     set_up_logging()
     Service(config).run()

@@ -1,13 +1,14 @@
 """The service's configuration, checked as a whole before anything starts."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from gridsniff.daemon.config.file import DEFAULT_STATE_DIR, read_toml
-from gridsniff.daemon.config.names import Name, host_name
+from gridsniff.daemon.config.file import DEFAULT_STATE_DIR, encoding_doubt, read_toml
+from gridsniff.daemon.config.names import STOCK_HOST_NAMES, Name, host_name
 from gridsniff.daemon.config.validation import checked, suggest
 from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.signals.options import SignalOptions
@@ -58,6 +59,15 @@ class Config:
     mqtt: MqttSettings
     spool: SpoolSettings
     sources: tuple[SourceConfig, ...]
+
+    def doubts(self) -> list[str]:
+        """What may be wrong, though it loads."""
+        found = [encoding_doubt(self.path)]
+        if password_path := self.mqtt.password_path:
+            found.append(encoding_doubt(password_path, is_toml=False))
+        if self.node in STOCK_HOST_NAMES:
+            found.append(f"the node is named {self.node}, as others will be; set node to a name of its own")
+        return list(filter(None, found))
 
 
 def with_defaults(model: type[DriverSettings], signal: str | None, keys: dict[str, Any]) -> dict[str, Any]:
@@ -126,6 +136,8 @@ def _table(tables: dict[str, Any], name: str) -> dict[str, Any]:
 def _config(path: Path, tables: dict[str, Any]) -> Config:
     folder = path.parent
     mqtt, spool, listed = _table(tables, "mqtt"), _table(tables, "spool"), tables.pop("source", [])
+    with suppress(OSError):  # the installer leaves one where the host has a stock name
+        tables = {"node": (folder / "node-name").read_text(errors="replace").strip()} | tables
     top = checked(_Top, tables, str, folder, ("mqtt", "spool", "source"))
     if not isinstance(listed, list) or not listed or not all(isinstance(table, dict) for table in listed):
         raise InputError("there is no source: add a [[source]] table, with double brackets, that names a driver")

@@ -1,6 +1,7 @@
 """Gathers the node's status, and tells it: on the socket, to the broker, to systemd, and as events when it changes."""
 
 import os
+import secrets
 import time
 from collections.abc import Collection
 from importlib.metadata import version
@@ -9,6 +10,7 @@ from gridsniff.daemon.node import host, systemd
 from gridsniff.daemon.node.config import Config
 from gridsniff.daemon.node.outbox import Outbox
 from gridsniff.daemon.node.problems import find_problems
+from gridsniff.daemon.node.state_dir import unit_advice
 from gridsniff.daemon.node.status_socket import STATUS, StatusServer
 from gridsniff.daemon.node.supervisor import Supervisor
 from gridsniff.daemon.records.envelope import SCHEMA, to_json
@@ -26,6 +28,7 @@ class Health:
         self._config, self._outbox = config, outbox
         self.version, self._started_s = version("gridsniff"), time.monotonic()
         self._host, self._system = host.Host(config.state_dir), Fields()
+        self._instance = secrets.token_hex(4)
         self._server: StatusServer | None = None
         self._due_s: dict[str, float] = {}
         self._told: dict[str, object] = {}
@@ -53,6 +56,7 @@ class Health:
 
     def _status(self, supervisors: Collection[Supervisor], now_s: float) -> Fields:
         sources = [supervisor.describe(now_s) for supervisor in supervisors]
+        self._host.power.look(now_s)
         if self._is_due("host", _HOST_EVERY_S, now_s):
             self._system = self._host.describe([os.getpid(), *(pid for source in sources for pid in source["pids"])])
         status = {
@@ -64,14 +68,21 @@ class Health:
             "clock_synced": host.clock_synced(),
             "uptime_s": round(now_s - self._started_s, 1),
             "pid": os.getpid(),
+            "instance": self._instance,
             "config_error": self.config_error,
             "sources": sources,
             "broker": self._outbox.publisher.describe(),
-            "spool": self._outbox.spool.describe(),
-            "system": self._system,
+            "spool": self._spool_status(),
+            "system": self._system | self._host.power.describe(now_s),
         }
         problems = list(find_problems(status))
         return status | {"healthy": not problems, "problems": problems}
+
+    def _spool_status(self) -> Fields:
+        spool = self._outbox.spool.describe()
+        if spool["error"] and "INVOCATION_ID" in os.environ and (advice := unit_advice(self._config.state_dir)):
+            spool["error"] += f"; {advice}"
+        return spool
 
     def _notice_changes(self, status: Fields, now_s: float) -> None:
         broker, spool, report = status["broker"], status["spool"], self._outbox.report_node

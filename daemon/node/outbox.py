@@ -7,7 +7,7 @@ from collections.abc import Callable
 from gridsniff.daemon.node import host
 from gridsniff.daemon.node.config import Config, SourceConfig
 from gridsniff.daemon.node.logs import log_event
-from gridsniff.daemon.node.publisher import Publisher
+from gridsniff.daemon.node.publishing.publisher import Publisher
 from gridsniff.daemon.node.spool.queue import Spool
 from gridsniff.daemon.node.status_socket import TOPOLOGY, StatusServer
 from gridsniff.daemon.records.envelope import TOPICS, Envelope, to_json
@@ -18,31 +18,38 @@ class Outbox:
     def __init__(self, config: Config, wake: Callable[[], None]) -> None:
         self._config, self._wake = config, wake
         self.spool = Spool(config.state_dir, round(config.spool.max_mb * 1e6), self.report_node)
-        self.publisher = Publisher(config.mqtt, config.node, self.spool, wake)
+        self.publisher = self._new_publisher()
+        self._envelopes: dict[tuple[str, str], Envelope] = {}
         self._topologies: dict[str, bytes] = {}
         self._topology_server = StatusServer(config.state_dir, TOPOLOGY, b"{}")
 
-    @property
-    def is_busy(self) -> bool:
-        return bool(self.spool.waiting and self.publisher.link.connected)
+    def _new_publisher(self) -> Publisher:
+        config, sources = self._config, [source.name for source in self._config.sources]
+        return Publisher(config.mqtt, config.node, self.spool, self._wake, config.state_dir / "retained.json", sources)
+
+    def patience_s(self, at_most_s: float) -> float:
+        """How long `poll` can wait."""
+        return 0.0 if self.spool.is_salvaging else 0.02 if self.publisher.is_busy else at_most_s
 
     def publish(self, source: str, kind: str, payload: bytes) -> None:
-        topic = f"gridsniff/{self._config.node}/{source}/{TOPICS.get(kind, kind)}"
+        name = f"{source}/{TOPICS.get(kind, kind)}"
         if kind == "topology":
-            self.publisher.retain(topic, payload)
+            self.publisher.retain(name, payload)
             self._topologies[source] = b"%s:%s" % (json.dumps(source).encode(), payload)
             self._topology_server.content = b"{%s}" % b",".join(self._topologies.values())
         elif kind in TOPICS:
-            self.spool.append(topic, payload, time.monotonic())
+            self.spool.append(f"gridsniff/{self._config.node}/{name}", payload, time.monotonic())
         else:
-            self.publisher.send_bulk(topic, payload)
+            self.publisher.send_bulk(name, payload)
 
     def publish_status(self, status: bytes) -> None:
-        self.publisher.retain(f"gridsniff/{self._config.node}/status", status)
+        self.publisher.retain("status", status)
 
     def report(self, source: SourceConfig, event: str, details: Fields) -> None:
         log_event(details.get("about", source.name), event, {key: details[key] for key in details if key != "about"})
-        envelope = Envelope(self._config.node, source.name, source.signal)
+        envelope = self._envelopes.setdefault(
+            (source.name, source.signal), Envelope(self._config.node, source.name, source.signal)
+        )
         envelope.clock_synced = host.clock_synced()
         record = envelope.wrap("event", {"event": event, **details}, time.time())
         self.publish(source.name, "event", to_json(record).encode())
@@ -56,9 +63,12 @@ class Outbox:
 
     def apply(self, new: Config) -> None:
         old, self._config = self._config, new
-        if (new.node, new.mqtt) != (old.node, old.mqtt):
+        old_names, new_names = ({source.name for source in config.sources} for config in (old, new))
+        if (new.node, new.mqtt, new_names) != (old.node, old.mqtt, old_names):
             self.publisher.close()
-            self.publisher = Publisher(new.mqtt, new.node, self.spool, self._wake)
+            self.publisher = self._new_publisher()
+            self._envelopes.clear()
+            self._topologies = {name: self._topologies[name] for name in new_names & self._topologies.keys()}
         self.spool.set_cap(round(new.spool.max_mb * 1e6))
 
     def close(self) -> int:

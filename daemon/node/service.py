@@ -100,6 +100,8 @@ class Service:
         self._outbox.spool.open()
         started = {"version": self._health.version, "unclean_stop": self._claim.unclean}
         self._outbox.report_node("service_started", started)
+        for doubt in self._config.doubts():
+            self._outbox.report_node("config_doubtful", {"error": doubt})
         self._health.start(self._supervisors.values())
         systemd.notify("READY=1")
 
@@ -111,7 +113,7 @@ class Service:
                 for supervisor in self._supervisors.values():
                     supervisor.tick(now_s)
                 self._health.tell(self._supervisors.values(), now_s)
-            self._pump(0.02 if self._outbox.is_busy else _TICK_S)
+            self._pump(self._outbox.patience_s(_TICK_S))
             if self._reload:
                 self._reload_config()
 

@@ -42,9 +42,11 @@ def status_lines(status: Fields) -> Iterator[str]:
         yield from _source_lines(source)
     link = f"connected (MQTT {broker['protocol']})" if broker["connected"] else "not connected"
     yield f"broker  {broker['url']}: {link}, {broker['published']} published"
+    yield from (f"        {words}" for words in broker.get("not_promised", ()))
     yield f"spool   {spool['waiting']} waiting, {spool['bytes'] / 1e6:.1f} of {spool['max_bytes'] / 1e6:g} MB, {spool['dropped']} dropped"
     yield (
         f"system  CPU {figure(system['cpu_percent'])}%, memory {figure(system['memory_mb'], '.0f')} MB, "
-        f"disk free {figure(system['disk_free_mb'], '.0f')} MB, {figure(system['temperature_c'])} C"
+        f"disk free {figure(system['disk_free_mb'], '.0f')} MB"
+        + (f", {system['temperature_c']} C" if system["temperature_c"] is not None else "")
         + (", under-voltage since boot" if system["under_voltage_since_boot"] else "")
     )

@@ -2,8 +2,10 @@
 
 import csv
 import io
+import os
+import stat
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -132,6 +134,21 @@ class Export:
     def write(self, record: Fields) -> None:
         self._opened()(record)
 
-    def flush(self) -> None:
-        if self._file:
-            self._file.flush()
+    def sync(self) -> tuple[int, int]:
+        """Puts what was written on the disk. Returns the file's inode and length."""
+        self._opened()
+        assert self._file
+        self._file.flush()
+        state = os.fstat(self._file.fileno())
+        if stat.S_ISREG(state.st_mode):
+            os.fdatasync(self._file.fileno())
+        return state.st_ino, state.st_size
+
+    def reopen_if_moved(self) -> bool:
+        """As after logrotate."""
+        with suppress(FileNotFoundError):
+            if not self._file or os.path.samestat(self._path.stat(), os.fstat(self._file.fileno())):
+                return False
+        self._stack.close()
+        self._file = self._write = None
+        return True

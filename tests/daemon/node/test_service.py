@@ -115,6 +115,20 @@ def test_records_wait_for_a_broker_that_is_down_and_survive_a_kill(tmp_path, mos
     until(lambda: collector.payloads("availability")[-1] == b"offline")
 
 
+def test_the_spool_is_discarded_only_while_the_service_is_stopped(tmp_path, mosquitto, playing):
+    mosquitto.stop()
+    with Node(tmp_path, mosquitto.url, playing) as node:
+        node.until(lambda status: status["spool"]["waiting"] > 5)
+        assert "already running" in cli("spool", "--config", node.config, "--discard", status=2).err
+        node.stop()
+    summary = json.loads(
+        cli("spool", "--config", node.config, "--json", "--discard", "--out", tmp_path / "a.jsonl").out
+    )
+    assert summary["discarded"] == len((tmp_path / "a.jsonl").read_text().splitlines()) > 5
+    after = json.loads(cli("spool", "--config", node.config, "--json").out)
+    assert (after["waiting"], after["dropped"]) == (0, summary["discarded"])
+
+
 def test_a_half_open_link_is_noticed_and_loses_nothing(tmp_path, mosquitto, collector, playing):
     with Uplink(mosquitto.port) as uplink, Node(tmp_path, uplink.url, playing, {"ack_timeout_s": 1}) as node:
         until(lambda: collector.payloads("frames"))

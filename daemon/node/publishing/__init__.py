@@ -1,0 +1,1 @@
+"""Getting records and retained topics to the broker, whatever it refuses, discards or chokes on."""
