@@ -3,22 +3,20 @@
 import re
 import sys
 import time
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gridsniff.daemon.cli.common import PATH, SECONDS, json_option
+from gridsniff.daemon.config.file import encoding_doubt
 from gridsniff.daemon.config.validation import checked
-from gridsniff.daemon.monitor.subscriber import Subscriber
-from gridsniff.daemon.monitor.table import totals
-from gridsniff.daemon.monitor.watching import Filter, follow
+from gridsniff.daemon.monitor.filters import Filter
+from gridsniff.daemon.monitor.watching import follow
 from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.records.envelope import TOPICS
-from gridsniff.daemon.records.exports import FORMATS, Export, check_output
+from gridsniff.daemon.records.exports import FORMATS, check_output
 from gridsniff.daemon.records.terminal import stop_event, tell
-from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.text import parse_address
 
@@ -29,7 +27,13 @@ _KINDS = (*TOPICS, "status")
 @click.argument("url")
 @json_option
 @click.option("--frames", "as_lines", is_flag=True, help="Print a line for each record, in place of the live table.")
-@click.option("--out", "outputs", type=PATH, multiple=True, help="Append to this log: .jsonl .csv .pcapng .txt")
+@click.option(
+    "--out",
+    "outputs",
+    type=PATH,
+    multiple=True,
+    help="Append to this log, and miss nothing while away: .jsonl .csv .pcapng .txt",
+)
 @click.option("--node", "nodes", multiple=True, help="Only this node.")
 @click.option(
     "--kind",
@@ -53,6 +57,9 @@ _KINDS = (*TOPICS, "status")
 @click.option(
     "--protocol", type=click.Choice(["auto", "5", "3.1.1"]), default="auto", help="MQTT's version. [default: auto]"
 )
+@click.option("--topic-prefix", default="gridsniff", show_default=True, help="What the nodes' topics start with.")
+@click.option("--client-id", help="For a broker that prescribes one.")
+@click.option("--alpn", metavar="NAME", help="The TLS application protocol, like x-amzn-mqtt-ca.")
 @click.option("--username", help="For the broker.")
 @click.option("--password-file", type=PATH, help="A file that holds the password.")
 @click.option("--ca-file", type=PATH, help="Who may have signed the broker's certificate. [default: the system's list]")
@@ -72,12 +79,14 @@ def command(
     seconds: float | None,
     **broker: Any,
 ) -> None:
-    """Follow any number of nodes through the broker at URL, like mqtt://host:1883. Filters may be repeated."""
+    """Follow any number of nodes through the broker at URL, like mqtt://host:1883 or wss://host/mqtt. Filters may be repeated."""
     settings = checked(
         MqttSettings, broker, lambda key: "URL" if key == "url" else key and "--" + key.replace("_", "-")
     )
     settings.read_password()
     settings.tls_context()
+    if settings.password_file and (doubt := encoding_doubt(settings.password_file, is_toml=False)):
+        tell(f"warning: {doubt}")
     if any(not re.fullmatch(r"\w[\w.-]*", name) for name in (*nodes, *filter(None, [group]))):
         raise InputError("--node and --share take plain names: letters, digits, dots, hyphens and underscores")
     for path in outputs:
@@ -88,9 +97,7 @@ def command(
     )
     view = "json" if as_json else "lines" if as_lines or not sys.stdout.isatty() else "table"
     stop, end_s = stop_event(), time.monotonic() + (seconds or float("inf"))
-    subscriber = Subscriber(settings, nodes, group)
-    with ExitStack() as stack:
-        exports = [stack.enter_context(Export(path, text_for, append=True)) for path in outputs]
-        fleet = follow(subscriber, wanted, view, exports, lambda _: not stop.is_set() and time.monotonic() < end_s)
-    tell(totals(fleet))
-    sys.exit(0 if subscriber.link.connections else 1)
+    reached = follow(
+        settings, nodes, group, wanted, view, outputs, lambda: not stop.is_set() and time.monotonic() < end_s
+    )
+    sys.exit(0 if reached else 1)

@@ -12,8 +12,9 @@ from gridsniff.dsp.text import printable
 
 
 def totals(fleet: Fleet) -> str:
-    counts = fleet.counts
-    return f"{len(fleet.nodes)} nodes, {counts['frame']} frames, {counts['duplicates']} duplicates, {counts['skipped']} skipped"
+    counts = {"nodes": len(fleet.nodes), "frames": fleet.counts["frame"]}
+    counts |= {name: fleet.counts[name] for name in ("duplicates", "skipped", "missing")}
+    return ", ".join(f"{count} {name}" for name, count in counts.items())
 
 
 def fleet_view(fleet: Fleet, recent: Sequence[str], note: str, now_s: float, height: int) -> Group:

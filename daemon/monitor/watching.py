@@ -5,16 +5,19 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from pathlib import Path
 
 from rich.console import Console
 from rich.live import Live
 
-from gridsniff.daemon.monitor.fleet import Fleet
-from gridsniff.daemon.monitor.subscriber import Subscriber
-from gridsniff.daemon.monitor.table import fleet_view
+from gridsniff.daemon.monitor.filters import Filter
+from gridsniff.daemon.monitor.fleet import NAMESAKES, Fleet
+from gridsniff.daemon.monitor.logbook import Logbook
+from gridsniff.daemon.monitor.subscriber import Subscriber, topic_filters
+from gridsniff.daemon.monitor.table import fleet_view, totals
+from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.records.envelope import to_json
-from gridsniff.daemon.records.exports import Export
+from gridsniff.daemon.records.terminal import tell
 from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
@@ -22,60 +25,67 @@ from gridsniff.dsp.text import printable
 _REFRESH_S = 0.5
 
 
-@dataclass(frozen=True)
-class Filter:
-    """A record passes if it matches one value of each field that has any."""
+class _Screen:
+    def __init__(self, view: str, stack: ExitStack) -> None:
+        """`view` is table, lines or json."""
+        self._as_json, self._recent = view == "json", deque[str](maxlen=200)
+        self._live = stack.enter_context(Live(console=Console(), auto_refresh=False)) if view == "table" else None
+        self._note, self._refreshed_s, self._namesakes = "", 0.0, set[str]()
 
-    kinds: tuple[str, ...] = ("frame",)
-    types: tuple[str, ...] = ()
-    addresses: tuple[str, ...] = ()
-    subnets: tuple[str, ...] = ()
-    integrities: tuple[str, ...] = ()
+    def show(self, record: Fields) -> None:
+        if self._as_json:
+            print(to_json(record))
+        elif record["kind"] not in ("status", "topology"):
+            line = f"{printable(record['node']):<12} {text_for(record).line(record)}"
+            (self._recent.append if self._live else print)(line)
 
-    def passes(self, record: Fields) -> bool:
-        if record["kind"] != "frame" or "mpdu" not in record:
-            return record["kind"] in self.kinds
-        mac = record.get("mac") or {}
-        packets = mac.get("packets") or ()
-        tests = (
-            (self.kinds, ["frame"]),
-            (self.types, [str(part.get("type")).lower() for part in (mac, *packets)]),
-            (self.addresses, [mac.get("sender"), *(f"{packet['sid']}:{packet['lnid']}" for packet in packets)]),
-            (self.subnets, [mac.get("sna")]),
-            (self.integrities, [record["integrity"]]),
-        )
-        return all(not wanted or any(value in wanted for value in found) for wanted, found in tests)
+    def refresh(self, fleet: Fleet, subscriber: Subscriber) -> None:
+        sys.stdout.flush()
+        note = subscriber.link.error or "connecting"
+        if subscriber.subscribed:
+            note = "; ".join(filter(None, ("subscribed", subscriber.caveat)))
+        if note not in (self._note, "connecting") and not self._live:
+            tell(note)
+        self._note = note
+        if (now_s := time.monotonic()) - self._refreshed_s < _REFRESH_S:
+            return
+        self._refreshed_s = now_s
+        if self._live:
+            self._live.update(fleet_view(fleet, self._recent, note, now_s, self._live.console.height), refresh=True)
+            return
+        namesakes = {name for name, node in fleet.nodes.items() if NAMESAKES in (node.problems or "")}
+        for name in namesakes - self._namesakes:
+            tell(f"{name}: {NAMESAKES}")
+        self._namesakes = namesakes
 
 
 def follow(
-    subscriber: Subscriber, wanted: Filter, view: str, exports: Sequence[Export], keep_going: Callable[[Fleet], bool]
-) -> Fleet:
-    """`view` is table, lines or json. Returns when `keep_going` says no."""
-    fleet, recent, refreshed_s, note = Fleet(), deque[str](maxlen=200), 0.0, ""
+    settings: MqttSettings,
+    nodes: tuple[str, ...],
+    group: str | None,
+    wanted: Filter,
+    view: str,
+    outputs: Sequence[Path],
+    keep_going: Callable[[], bool],
+) -> bool:
+    """Returns whether the broker was ever reached."""
+    filters = topic_filters(settings.topic_prefix, nodes, group, wanted.kinds)
     with ExitStack() as stack:
+        if logbook := stack.enter_context(Logbook(outputs)) if outputs else None:
+            subscriber = Subscriber(settings, filters, logbook.client_id, logbook.old_filters(list(filters)))
+        else:
+            subscriber = Subscriber(settings, filters)
         stack.callback(subscriber.link.close, True)
-        live = stack.enter_context(Live(console=Console(), auto_refresh=False)) if view == "table" else None
-        while keep_going(fleet):
+        fleet, screen = Fleet(logbook.seen if logbook else None, sees_all=not group), _Screen(view, stack)
+        while keep_going():
             for topic, payload in subscriber.poll(0.1):
-                record = fleet.take(topic, payload, time.monotonic())
-                if record is None or not wanted.passes(record):
-                    continue
-                for export in exports:
-                    export.write(record)
-                if view == "json":
-                    print(to_json(record))
-                elif record["kind"] not in ("status", "topology"):
-                    (recent.append if live else print)(
-                        f"{printable(record['node']):<12} {text_for(record).line(record)}"
-                    )
-            sys.stdout.flush()
-            before, note = note, "subscribed" if subscriber.subscribed else subscriber.link.error or "connecting"
-            if note not in (before, "connecting") and not live:
-                print(note, file=sys.stderr)
-            if (now_s := time.monotonic()) - refreshed_s >= _REFRESH_S:
-                refreshed_s = now_s
-                for export in exports:
-                    export.flush()
-                if live:
-                    live.update(fleet_view(fleet, recent, note, now_s, live.console.height), refresh=True)
-    return fleet
+                if (record := fleet.take(topic, payload, time.monotonic())) and wanted.passes(record):
+                    if logbook:
+                        logbook.write(record)
+                    screen.show(record)
+            if logbook:
+                logbook.commit()
+                subscriber.acknowledge()
+            screen.refresh(fleet, subscriber)
+    tell(totals(fleet))
+    return subscriber.link.connections > 0

@@ -1,21 +1,27 @@
 import json
-import subprocess
+import sys
 import tomllib
 from contextlib import ExitStack
 
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
+from pydantic import SecretStr
 from rich.console import Console
 
+from gridsniff.daemon.monitor.filters import Filter
 from gridsniff.daemon.monitor.fleet import Fleet
+from gridsniff.daemon.monitor.seen import Seen
+from gridsniff.daemon.monitor.subscriber import Subscriber
 from gridsniff.daemon.monitor.table import fleet_view
-from gridsniff.daemon.monitor.watching import Filter
+from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.records import exports
 from gridsniff.daemon.signals.table import text_for
-from tests.support import GRIDSNIFF, ROOT, cli, json_lines, until
-from tests.support.broker import Collector
+from tests.support import ROOT, cli, json_lines, until
+from tests.support.broker import SUBSCRIBE, Uplink
+from tests.support.watcher import Watcher
 
 TOPIC = "gridsniff/n1/line/frames"
 
@@ -26,42 +32,117 @@ def published(subnet_capture):
     return [record | {"node": "n1", "time": "2026-03-01T10:00:00.123456Z"} for record in records]
 
 
-def watcher(stack, url, log, *options):
-    process = subprocess.Popen(
-        [*GRIDSNIFF, "watch", url, "--out", log, *options], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    )
-    stack.enter_context(process), stack.callback(process.kill)
-    assert process.stderr.readline() == "subscribed\n"
-    return process
+def numbered(frame, numbers):
+    return [frame | {"id": f"ab-frame-{number}"} for number in numbers]
 
 
-def logged(*logs):
-    return [record for log in logs if log.exists() for record in json_lines(log.read_text().rpartition("\n")[0])]
+def publish(collector, records, topic=TOPIC):
+    for info in [collector.client.publish(topic, json.dumps(record), 1) for record in records]:
+        info.wait_for_publish(30)
 
 
-def test_duplicates_and_foreign_messages_through_an_outage(tmp_path, mosquitto, published):
-    frames, log = published[:-1], tmp_path / "log.jsonl"
-    with ExitStack() as stack:
-        process = watcher(stack, mosquitto.url, log, "--json")
-        mosquitto.stop(), mosquitto.start()
-        list(iter(process.stderr.readline, "subscribed\n"))
-        client = stack.enter_context(Collector(mosquitto.port)).client
-        for payload in (b"\xff", b"[]", json.dumps(frames[0] | {"node": "n2"}), *map(json.dumps, frames[:5] + frames)):
-            client.publish(TOPIC, payload, 1)
-        until(lambda: logged(log) == frames)
-        process.terminate()
-        assert f"{len(frames)} frames, 5 duplicates, 3 skipped" in process.stderr.read() and process.wait() == 0
+def test_duplicates_foreign_messages_and_holes_are_counted(tmp_path, mosquitto, collector, published):
+    frames = numbered(published[0], [1, 2, 3, 7, 8, 5])
+    with Watcher(mosquitto.url, tmp_path / "log.jsonl", "--json") as watcher:
+        for payload in (b"\xff", b"[]", json.dumps(frames[0] | {"node": "n2"})):
+            collector.client.publish(TOPIC, payload, 1)
+        publish(collector, frames[:4] + frames)
+        until(lambda: watcher.records() == frames)
+        assert watcher.stop() == 0 and "6 frames, 4 duplicates, 3 skipped, 2 missing" in watcher.said
+
+
+@pytest.mark.parametrize("protocol", ["auto", "3.1.1"])
+def test_a_log_resumes_after_its_own_restart_and_the_brokers(tmp_path, mosquitto, collector, published, protocol):
+    frames, csv = numbered(published[0], range(1, 401)), tmp_path / "log.csv"
+    with Watcher(mosquitto.url, tmp_path / "log.jsonl", "--out", csv, "--protocol", protocol) as watcher:
+        publish(collector, frames[:100])
+        watcher.kill()
+        with watcher.log.open("a") as log:
+            log.write('{"cut off": ')
+        publish(collector, frames[50:200])
+        mosquitto.stop(), mosquitto.start(), until(collector.client.is_connected)
+        watcher.start()
+        publish(collector, frames[200:300])
+        assert "another watch writes this log" in cli(*watcher.command[4:], status=2).err
+        assert watcher.stop() == 0
+        publish(collector, frames[250:])
+        watcher.start()
+        until(lambda: len(watcher.records()) >= 400)
+        assert watcher.stop() == 0 and "0 missing" in watcher.said
+    assert watcher.records() == frames and len(csv.read_text().splitlines()) == 401
+
+
+def test_what_cannot_be_written_is_not_acknowledged(tmp_path, mosquitto, collector, published):
+    frames = numbered(published[0], range(1, 301))
+    with Watcher(mosquitto.url, tmp_path / "log.jsonl") as watcher:
+        psutil.Process(watcher.process.pid).rlimit(psutil.RLIMIT_FSIZE, (120_000, 120_000))
+        publish(collector, frames)
+        assert watcher.process.wait(30) == 2 and len(watcher.records()) < 300
+        watcher.start()
+        until(lambda: len(watcher.records()) >= 300)
+    assert watcher.records() == frames
+
+
+def test_a_rotated_log_is_opened_again(tmp_path, mosquitto, collector, published):
+    frames = numbered(published[0], range(1, 4))
+    with Watcher(mosquitto.url, tmp_path / "log.jsonl") as watcher:
+        watcher.log.rename(old := tmp_path / "log.1")
+        publish(collector, frames[:1]), until(watcher.log.exists), publish(collector, frames[1:])
+        until(lambda: json_lines(old.read_text()) + watcher.records() == frames)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_dead_client_thread_is_noticed(mosquitto, collector):
+    subscriber = Subscriber(MqttSettings(url=SecretStr(mosquitto.url)), {TOPIC: 1})
+    until(lambda: list(subscriber.poll(0.01)) or subscriber.subscribed)
+    subscriber.link.client.on_message = lambda *_: sys.exit()
+    publish(collector, [1])
+    until(lambda: list(subscriber.poll(0.01)) or (subscriber.link.connections == 2 and subscriber.subscribed))
+    publish(collector, [2])
+    assert until(lambda: list(subscriber.poll(0.01))) == [("n1/line/frames", b"2")]
+    subscriber.link.close()
+
+
+def test_no_subscription_has_more_filters_than_aws_takes(tmp_path, mosquitto):
+    counts = []
+    with Uplink(mosquitto.port) as uplink:
+        uplink.judge = lambda kind, body: counts.append(body.count(b"gridsniff/")) if kind == SUBSCRIBE else None
+        with Watcher(uplink.url, tmp_path / "log.jsonl", "--node", "a", "--node", "b", "--node", "c"):
+            assert sum(counts) == 24 and max(counts) == 8
 
 
 def test_watchers_of_one_group_split_the_load(tmp_path, mosquitto, collector, published):
-    frames, logs = published[:-1], [tmp_path / "a.jsonl", tmp_path / "b.jsonl"]
+    frames = published[:-1]
     with ExitStack() as stack:
-        for log in logs:
-            watcher(stack, mosquitto.url, log, "--share", "loggers")
-        for frame in frames:
-            collector.client.publish(TOPIC, json.dumps(frame), 1)
-        until(lambda: len(logged(*logs)) == len(frames))
-    assert all(logged(log) for log in logs) and {r["id"] for r in logged(*logs)} == {f["id"] for f in frames}
+        watchers = [
+            stack.enter_context(Watcher(mosquitto.url, tmp_path / f"{name}.jsonl", "--share", "loggers"))
+            for name in "ab"
+        ]
+        publish(collector, frames)
+        until(lambda: sum(len(watcher.records()) for watcher in watchers) == len(frames))
+    first, second = ({record["id"] for record in watcher.records()} for watcher in watchers)
+    assert first and second and first | second == {frame["id"] for frame in frames}
+
+
+def test_two_nodes_of_one_name_show_in_their_status():
+    def problems(instances):
+        fleet = Fleet()
+        for time, instance in enumerate(instances):
+            status = {"schema": 1, "kind": "status", "node": "n1", "problems": [], "spool": {"waiting": 0}}
+            fleet.take("n1/status", json.dumps(status | {"instance": instance, "time": time}).encode(), time)
+        return fleet.nodes["n1"].problems
+
+    assert not problems("aabbcc") and "share this name" in problems("abab")
+
+
+@given(st.lists(st.integers(0, 30)))
+def test_seen_numbers_are_exact(numbers):
+    seen, missing = Seen(), 0
+    for place, number in enumerate(numbers):
+        change = seen.add("n", "frame", f"s-frame-{number}")
+        assert (change is None) == (number in numbers[:place])
+        missing += change or 0
+    assert missing == (max(numbers) - min(numbers) + 1 - len(set(numbers)) if numbers else 0)
 
 
 def test_filters(published):
@@ -75,8 +156,8 @@ def test_filters(published):
 
 def test_the_table_shows_trouble_first_and_keeps_names_inert(published):
     fleet = Fleet()
-    fleet.take(TOPIC, json.dumps(published[0]).encode(), 0)
-    fleet.take("gridsniff/z[bold]\x1b/availability", b"offline", 0)
+    fleet.take("n1/line/frames", json.dumps(published[0]).encode(), 0)
+    fleet.take("z[bold]\x1b/availability", b"offline", 0)
     console = Console(width=120, color_system=None)
     with console.capture() as screen:
         console.print(fleet_view(fleet, [], "subscribed", 1, 24))
@@ -101,7 +182,7 @@ def test_whatever_passes_can_be_shown_and_logged(tmp_path_factory, published, da
     )
     part[data.draw(st.sampled_from(sorted(part)))] = data.draw(values)
     fleet = Fleet()
-    if passed := fleet.take(TOPIC, json.dumps(record).encode(), 0):
+    if passed := fleet.take("n1/line/frames", json.dumps(record).encode(), 0):
         Filter(types=("x",), addresses=("x",)).passes(passed)
         for extension in exports.FORMATS:
             with exports.Export(tmp_path_factory.getbasetemp() / f"any{extension}", text_for) as export:
