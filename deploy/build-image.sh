@@ -65,9 +65,13 @@ rm -f "$root"/etc/ssh/ssh_host_*_key* "$root/var/lib/systemd/random-seed" "$root
 grep -qsx uninitialized "$root/etc/machine-id" || : >"$root/etc/machine-id"
 sed -i -E 's/^([^:]+):(!*\$[^:]*|[^*!:]*):/\1:!:/' "$root/etc/shadow"
 
+# The new-user dialog would give root to whoever brings a keyboard.
+ln -sfn /dev/null "$root/etc/systemd/system/userconfig.service"
+rm -f "$root/etc/ssh/sshd_config.d/rename_user.conf" "$root/etc/systemd/system/getty@tty1.service.d/autologin.conf"
+
 read -r offset _ < <(partition "$image" 1)
 sed 's/$/\r/' "$here/../config/relay.toml" | mcopy -o -i "$image@@$offset" - ::gridsniff.toml
 umount --lazy "$root/dev"
 umount --recursive "$root"
 mv "$image" "$output"
-echo "$output is ready. Flash it, then edit gridsniff.toml on the card. It has no login; docs/install.md says how to add one." >&2
+echo "$output is ready. Flash it, then edit gridsniff.toml on the card. For a login, put your SSH public key beside it as authorized_keys." >&2

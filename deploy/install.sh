@@ -126,6 +126,19 @@ set_up_system() {
     systemctl --quiet --root="${root:-/}" enable "${enabled[@]}"
 }
 
+# Every fresh Pi is called raspberrypi, and nodes of one name throw each other off the broker.
+name_node() {
+    local id
+    [[ $(cat "$root/etc/hostname" 2>/dev/null) =~ ^(raspberrypi|localhost)$ && ! -f $root/etc/gridsniff/node-name ]] || return 0
+    if [[ -n $1 && -f $config ]]; then # an upgrade renames nothing
+        grep -qE '^\s*node\s*=' "$config" || say "this node has the stock host name; set node in /etc/gridsniff/gridsniff.toml"
+    elif [[ $start == yes || -n $root ]]; then # an image's cards name themselves at their first boot
+        id=$(od -An -N4 -tx1 /dev/urandom | tr -d ' ')
+        echo "gridsniff-$id" >"$root/etc/gridsniff/node-name"
+        say "this node is gridsniff-$id, unless the configuration sets node"
+    fi
+}
+
 # The old service goes on sniffing while the new kernels are compiled and tried.
 starts() {
     rm -rf "$root/var/cache/gridsniff"
@@ -151,9 +164,10 @@ install_gridsniff() {
     fi
     activate "$name"
     set_up_system
+    name_node "$previous"
     if [[ $start == yes && $name != "$previous" ]]; then
         { udevadm control --reload && udevadm trigger -s usb -s usb-serial -s tty; } || say "replug the scopes, or reboot"
-        systemctl try-restart systemd-journald.service
+        systemctl try-restart systemd-journald.service systemd-journal-flush.service
         if ! starts; then
             [[ -n $previous ]] || die "the service does not start; see: journalctl -u gridsniff -u gridsniff-kernels"
             activate "$previous"

@@ -27,8 +27,8 @@ COMMANDS = {
     "doctor": "Check this device's set-up, and say how to fix it.",
     "bench": "Measure this device's decoding headroom.",
     "compile": "Compile the decoders ahead of their first use.",
-    "provision": "Take the configuration from the boot partition.",
-    "spool": "Show or export the records that wait for the broker.",
+    "provision": "Take the configuration and a login from the boot partition.",
+    "spool": "Show, export or discard the records that wait for the broker.",
 }
 
 

@@ -48,6 +48,7 @@ mkdir -p "$root"
 mount_image "$built" "$root"
 check "no password, host key or machine id" \
     test -z "$(grep -F '$' "$root/etc/shadow")$(compgen -G "$root/etc/ssh/*key")$(cat "$root/etc/machine-id")"
+check "no new-user dialog" test "$(readlink "$root/etc/systemd/system/userconfig.service")" = /dev/null
 check "the service is enabled" test -L "$root/etc/systemd/system/multi-user.target.wants/gridsniff.service"
 
 # The first boot, step by step, with the boot partition's files copied in: FAT cannot be mounted everywhere.

@@ -79,7 +79,9 @@ def test_install_again_upgrade_failed_upgrade_uninstall(tmp_path, scratch):
     root, _, install = scratch
     state, config = root / "var/lib/gridsniff", root / "etc/gridsniff/gridsniff.toml"
     first = bundle(tmp_path / "1", "1.0")
+    (root / "etc/hostname").write_text("raspberrypi\n")
     assert "next: copy" in install(first)
+    assert "Storage=persistent" in (root / "etc/systemd/journald.conf.d/gridsniff.conf").read_text()
     assert (root / "etc/systemd/system/multi-user.target.wants/gridsniff.service").is_symlink()
     assert (root / "etc/udev/rules.d/60-gridsniff.rules").exists() and "gridsniff:" in (root / "etc/passwd").read_text()
     release = (root / "opt/gridsniff/current").resolve()
@@ -89,7 +91,7 @@ def test_install_again_upgrade_failed_upgrade_uninstall(tmp_path, scratch):
     config.write_text(text)
     install(bundle(tmp_path / "2", "2.0"))
     before = ask_status(state)
-    assert before["version"] == "2.0" and before["spool"]["waiting"]
+    assert before["node"].startswith("gridsniff-") and before["version"] == "2.0" and before["spool"]["waiting"]
 
     assert "previous one is back" in install(bundle(tmp_path / "3", "3.0", broken=True), status=1)
     after = ask_status(state)

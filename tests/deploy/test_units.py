@@ -4,16 +4,20 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
+from string import Template
+from urllib.parse import urlsplit
 
 import pytest
 import trustme
+from paho.mqtt import client as paho
 
 from gridsniff.daemon.bench.local_broker import find_mosquitto, free_port
 from gridsniff.daemon.node import host
 from gridsniff.hw.emulators.rack import Rack
 from tests.support import GRIDSNIFF, ROOT, cli, lines, needs, until
-from tests.support.broker import Mosquitto
+from tests.support.broker import Collector, Mosquitto
 from tests.support.node import Node
 
 pytestmark = needs(shutil.which("systemd-analyze"), "systemd")
@@ -89,19 +93,50 @@ def test_nothing_in_the_unit_shuts_out_numba_or_usb():
     assert "\nWants=modprobe@ftdi_sio.service" in UNIT and "\nAfter=modprobe@ftdi_sio.service" in UNIT
 
 
-@needs(find_mosquitto(), "mosquitto")
-@pytest.mark.parametrize(("user", "status"), [("n1", 0), ("n2", 1)])
-def test_the_sample_broker_lets_a_node_write_only_its_own_topics(tmp_path, subnet_capture, user, status):
+@pytest.fixture
+def sample_broker(tmp_path):
+    """The sample set-up, with the users n1, n2 and monitor. Yields its guarded port and the broker."""
+    if not find_mosquitto():
+        pytest.skip("needs the package mosquitto")
     authority, port = trustme.CA(), free_port()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     issued = authority.issue_cert("127.0.0.1")
     issued.cert_chain_pems[0].write_to_path(tmp_path / "server.pem")
     issued.private_key_pem.write_to_path(tmp_path / "server.key")
-    (tmp_path / "passwords").write_text("n1:secret\nn2:secret\n")
+    (tmp_path / "passwords").write_text("n1:secret\nn2:secret\nmonitor:secret\n")
     subprocess.run(["mosquitto_passwd", "-U", tmp_path / "passwords"], check=True, capture_output=True)
     shutil.copy(ROOT / "deploy/mosquitto/acl", tmp_path)
     sample = re.sub("/etc/mosquitto(/certs)?", str(tmp_path), (ROOT / "deploy/mosquitto/gridsniff.conf").read_text())
-    with Mosquitto(tmp_path, sample.replace("listener 8883", f"listener {port} 127.0.0.1")):
-        keys = {"username": user, "password": "secret", "ca_file": "ca.pem"}
-        node = Node(tmp_path, f"mqtts://127.0.0.1:{port}", {"driver": "file", "path": subnet_capture[0]}, keys)
-        assert ("ACL must allow" in cli("doctor", "--config", node.config, status=status).out) == bool(status)
+    with Mosquitto(tmp_path, sample.replace("listener 8883", f"listener {port} 127.0.0.1")) as broker:
+        yield port, broker
+
+
+@pytest.mark.parametrize(("user", "status"), [("n1", 0), ("n2", 1)])
+def test_the_sample_broker_lets_a_node_write_only_its_own_topics(tmp_path, sample_broker, subnet_capture, user, status):
+    keys = {"username": user, "password": "secret", "ca_file": "ca.pem"}
+    node = Node(tmp_path, f"mqtts://127.0.0.1:{sample_broker[0]}", {"driver": "file", "path": subnet_capture[0]}, keys)
+    assert ("ACL must allow" in cli("doctor", "--config", node.config, status=status).out) == bool(status)
+
+
+def test_a_stand_in_for_telegraf_logs_in_and_takes_a_thousand_records_a_flush(tmp_path, sample_broker):
+    """Like Telegraf, it speaks MQTT 3.1.1 and acknowledges nothing before its flush."""
+    values = {
+        "GRIDSNIFF_BROKER": f"127.0.0.1:{sample_broker[0]}",
+        "GRIDSNIFF_CA": tmp_path / "ca.pem",
+        "GRIDSNIFF_PASSWORD": "secret",
+    }
+    sample = tomllib.loads(Template((ROOT / "deploy/telegraf.conf").read_text()).substitute(values))
+    consumer, taken, subscribed = sample["inputs"]["mqtt_consumer"][0], [], []
+    server = urlsplit(consumer["servers"][0])
+    assert (server.scheme, sample["agent"]["flush_interval"]) == ("ssl", "1s")
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2, consumer["client_id"], clean_session=False, manual_ack=True)
+    client.on_message, client.on_subscribe = lambda *event: taken.append(event), lambda *event: subscribed.append(event)
+    client.tls_set(consumer["tls_ca"]), client.username_pw_set(consumer["username"], consumer["password"])
+    client.connect(server.hostname, server.port), client.subscribe(consumer["topics"][0], consumer["qos"])
+    until(lambda: client.loop(0.1) or subscribed)
+    with Collector(sample_broker[1].port) as sender:
+        for _ in range(1000):
+            sender.client.publish("gridsniff/n1/line/frames", b"{}", 1)
+        client.loop_start()
+        until(lambda: len(taken) == 1000, 20)
+    client.disconnect(), client.loop_stop()

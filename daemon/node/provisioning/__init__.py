@@ -1,0 +1,1 @@
+"""Setting a node up from files on its boot partition, which any computer can write."""
