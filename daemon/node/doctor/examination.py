@@ -19,6 +19,8 @@ def examine(path: Path) -> Iterator[Finding]:
         yield Finding("failed", "configuration", str(fault))
         return
     yield Finding("ok", "configuration", f"{path}, node {config.node}")
+    yield from (Finding("warning", "configuration", doubt) for doubt in config.doubts())
+    yield from machine.check_power(config.state_dir)
     yield from machine.check_files(config)
     if all(finding.result == "ok" for finding in libraries):
         from gridsniff.daemon.node.doctor.sources import check_source

@@ -10,14 +10,15 @@ from contextlib import closing, suppress
 from importlib import import_module
 from pathlib import Path
 
-from gridsniff.daemon.mqtt.connection import Acknowledged, Closed, Connected
-from gridsniff.daemon.mqtt.link import Link
+from gridsniff.daemon.config.file import DEFAULT_PATH
+from gridsniff.daemon.mqtt.connection import Acknowledged, Connected
+from gridsniff.daemon.mqtt.link import Link, not_promised
 from gridsniff.daemon.node import host
 from gridsniff.daemon.node.config import Config
 from gridsniff.daemon.node.doctor import Finding
+from gridsniff.daemon.node.state_dir import SERVICE_USER, unit_advice
 
 _LIBRARIES = ("numpy", "scipy", "numba", "paho.mqtt", "serial", "usb")
-_SERVICE_USER = "gridsniff"
 _BROKER_S = 20.0
 
 
@@ -34,7 +35,7 @@ def check_libraries() -> Iterator[Finding]:
 def may_use(path: Path, mode: int) -> tuple[bool, str]:
     """Whether the service's user has this access, and who that is. Root is asked on behalf of the installed user."""
     with suppress(KeyError):
-        user, state = pwd.getpwnam(_SERVICE_USER), path.stat()
+        user, state = pwd.getpwnam(SERVICE_USER), path.stat()
         if os.geteuid() == 0:
             shift = (
                 6
@@ -43,7 +44,7 @@ def may_use(path: Path, mode: int) -> tuple[bool, str]:
                 if state.st_gid in os.getgrouplist(user.pw_name, user.pw_gid)
                 else 0
             )
-            return state.st_mode >> shift & mode == mode, _SERVICE_USER
+            return state.st_mode >> shift & mode == mode, SERVICE_USER
     return os.access(path, mode), os.environ.get("USER") or str(os.geteuid())
 
 
@@ -76,6 +77,8 @@ def check_files(config: Config) -> Iterator[Finding]:
         yield Finding(
             "failed", "permissions", f"{folder} cannot be written; run: sudo install -d -o {user or '$USER'} {folder}"
         )
+    elif config.path == DEFAULT_PATH and (advice := unit_advice(folder)):
+        yield Finding("warning", "permissions", advice)
     elif free_mb < config.spool.max_mb:
         yield Finding(
             "warning", "disk", f"{free_mb:.0f} MB are free, less than the spool's cap; free some, or lower max_mb"
@@ -84,31 +87,33 @@ def check_files(config: Config) -> Iterator[Finding]:
         yield Finding("ok", "permissions", f"{folder} can be written, with {free_mb:.0f} MB free")
 
 
+def _verdict(config: Config, topic: str, allowed: Connected, refusal: str | None, version_5: bool) -> Iterator[Finding]:
+    url = config.mqtt.public_url
+    if refusal:
+        yield Finding(
+            "failed", "broker", f"{url} refuses {topic} ({refusal}); its ACL must allow {topic.rpartition('/')[0]}/#"
+        )
+        return
+    yield Finding("ok", "broker", f"{url} takes messages on {topic}")
+    yield from (Finding("warning", "broker", words) for words in not_promised(allowed, version_5))
+
+
 def check_broker(config: Config) -> Iterator[Finding]:
-    url, topic = config.mqtt.public_url, f"gridsniff/{config.node}/doctor"
-    deadline_s, closings = time.monotonic() + _BROKER_S, 0
-    with closing(
-        Link(config.mqtt, f"gridsniff-doctor-{secrets.token_hex(4)}", lambda client: None, lambda: None)
-    ) as link:
-        while time.monotonic() < deadline_s:
+    topic, deadline_s = f"{config.mqtt.topic_prefix}/{config.node}/doctor", time.monotonic() + _BROKER_S
+    # Never the service's own id, which would throw it off.
+    with closing(Link(config.mqtt, f"{config.mqtt.client_id or 'gridsniff'}-doctor-{secrets.token_hex(4)}")) as link:
+        while time.monotonic() < deadline_s and not link.error:
             for event in link.poll(time.monotonic()):
                 if isinstance(event, Connected):
-                    link.client.publish(topic, b"", qos=1)
+                    allowed = event
+                    link.client.publish(topic, b"", allowed.qos)
                 elif isinstance(event, Acknowledged):
                     link.close(politely=True)
-                    if event.refusal:
-                        yield Finding(
-                            "failed",
-                            "broker",
-                            f"{url} refuses {topic} ({event.refusal}); its ACL must allow gridsniff/{config.node}/#",
-                        )
-                    else:
-                        yield Finding("ok", "broker", f"{url} takes messages on {topic}")
+                    yield from _verdict(config, topic, allowed, event.refusal, link.version_5)
                     return
-                elif isinstance(event, Closed) and (closings := closings + 1) > event.try_older_protocol:
-                    deadline_s = 0
             time.sleep(0.02)
-    yield Finding("failed", "broker", f"{url}: {link.error or 'no answer'}. Check the url, and that the broker runs")
+    cause = link.error or "no answer"
+    yield Finding("failed", "broker", f"{config.mqtt.public_url}: {cause}. Check the url, and that the broker runs")
 
 
 def check_machine() -> Iterator[Finding]:
@@ -116,8 +121,13 @@ def check_machine() -> Iterator[Finding]:
         yield Finding("ok", "clock", "synchronised")
     else:
         yield Finding(
-            "warning", "clock", "not synchronised, so records' times may be wrong; run: sudo timedatectl set-ntp true"
+            "warning",
+            "clock",
+            "not synchronised, so records' times may be wrong; it needs an NTP server; run: sudo timedatectl set-ntp true",
         )
-    flags = host.power_flags()
-    if flags["under_voltage"] or flags["under_voltage_since_boot"]:
+
+
+def check_power(state_dir: Path) -> Iterator[Finding]:
+    (power := host.Power(state_dir)).look(0.0)
+    if power.describe(0.0)["under_voltage_since_boot"]:
         yield Finding("failed", "power", "the supply voltage has been too low; use a stronger supply and a powered hub")

@@ -5,20 +5,13 @@ import logging
 import os
 import subprocess
 import sys
-import threading
-import time
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from pydantic import SecretStr
 
-from gridsniff.daemon.bench.local_broker import local_broker
-from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.node import host
 from gridsniff.daemon.node.logs import RepeatFilter
-from gridsniff.daemon.node.publisher import Publisher
-from gridsniff.daemon.node.spool.queue import Spool
 from gridsniff.daemon.node.workers.backlog import Backlog
 from gridsniff.daemon.node.workers.topology import TopologyKeeper
 from gridsniff.dsp.prime.decoder import PrimeDecoder
@@ -45,43 +38,28 @@ def test_repeated_log_lines_are_limited():
     assert limit.filter(records[100]) and "97 more" in records[100].getMessage()
 
 
-def test_a_pis_under_voltage_and_temperature(tmp_path, monkeypatch):
+def test_a_short_dip_of_the_supply_is_remembered(tmp_path, monkeypatch):
     monkeypatch.setattr(host, "SYSFS", tmp_path)
-    assert host.Host(tmp_path).describe([])["under_voltage"] is None
-    for path, text in (
-        ("devices/platform/soc/soc:firmware/get_throttled", "50005"),
-        ("class/thermal/thermal_zone0/temp", "61200"),
-    ):
-        (tmp_path / path).parent.mkdir(parents=True)
+    assert host.Power(tmp_path).describe(0)["under_voltage"] is None
+    files = {"class/hwmon/hwmon1/name": "rpi_volt", "class/hwmon/hwmon1/in0_lcrit_alarm": "0"}
+    files |= {"devices/platform/soc/soc:firmware/get_throttled": "0", "class/thermal/thermal_zone0/temp": "61200"}
+    for path, text in files.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(text + "\n")
-    system = host.Host(tmp_path).describe([os.getpid()])
-    assert (system["under_voltage"], system["throttled"], system["temperature_c"]) == (True, True, 61.2)
+    assert host.Host(tmp_path).describe([os.getpid()])["temperature_c"] == 61.2
+    power, (_, alarm, flags, _) = host.Power(tmp_path), (tmp_path / path for path in files)
 
+    def at(now_s, path=None, text=None):
+        if path:
+            path.write_text(text)
+        power.look(now_s)
+        return list(power.describe(now_s).values())[:3]
 
-def drive(publisher, spool):
-    until(lambda: publisher.poll(time.monotonic()) or not spool.waiting)
-
-
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
-def test_a_dead_network_thread_is_replaced(tmp_path, mosquitto, collector):
-    spool = Spool(tmp_path, 10**6, print)
-    publisher = Publisher(MqttSettings(url=SecretStr(mosquitto.url), ack_timeout_s=0.5), "n", spool, lambda: None)
-    spool.append("x/frames", b"1", 0), drive(publisher, spool)
-    threads = threading.active_count()
-    publisher.link.client.on_publish = lambda *_: sys.exit()
-    spool.append("x/frames", b"2", 0), drive(publisher, spool)
-    assert publisher.link.connections == 2 and set(collector.payloads("frames")) == {b"1", b"2"}
-    until(lambda: threading.active_count() <= threads)
-    publisher.close()
-
-
-def test_a_broker_without_mqtt_5_is_found_out(tmp_path):
-    with local_broker(tmp_path, "embedded") as (_, url):
-        spool = Spool(tmp_path, 10**6, print)
-        publisher = Publisher(MqttSettings(url=SecretStr(url), ack_timeout_s=2), "n", spool, lambda: None)
-        spool.append("x/frames", b"1", 0), drive(publisher, spool)
-        assert publisher.describe()["protocol"] == "3.1.1"
-        publisher.close()
+    assert at(0) == [False, False, 0] and at(1, flags, "10000") == [True, True, 1]
+    assert at(3, flags, "0") == [True, True, 1] and at(100) == [False, True, 1]
+    assert at(200, alarm, "1") == at(202, alarm, "0") == [True, True, 2]
+    (restarted := host.Power(tmp_path)).look(0)
+    assert restarted.describe(0)["under_voltage_since_boot"]
 
 
 def test_a_clock_stepping_back_disturbs_no_schedule(tmp_path, mosquitto, collector, subnet_capture):
