@@ -21,7 +21,9 @@ with tempfile.TemporaryDirectory() as name:
     frames = json_lines(cli("decode", folder / "a", "--json").out)
     broker = Mosquitto(folder)
     # Mosquitto's own limit, past which a slow subscriber loses messages.
-    broker.config.write_text(broker.config.read_text().replace("max_queued_messages 0", "max_queued_messages 1000"))
+    broker.config.write_text(
+        broker.config.read_text().replace("max_queued_messages 1000000", "max_queued_messages 1000")
+    )
     command = [*GRIDSNIFF, "watch", broker.url, "--out", folder / "log.jsonl"]
     with broker, subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as watcher:
         watcher.stderr.readline()

@@ -12,7 +12,7 @@ import psutil
 from pydantic import SecretStr
 
 from gridsniff.daemon.mqtt.settings import MqttSettings
-from gridsniff.daemon.node.publisher import Publisher
+from gridsniff.daemon.node.publishing.publisher import Publisher
 from gridsniff.daemon.node.spool.queue import Spool
 from gridsniff.daemon.node.workers.topology import TopologyKeeper
 from gridsniff.daemon.records.envelope import TOPICS, Envelope, to_json
@@ -58,7 +58,7 @@ with tempfile.TemporaryDirectory(dir="/var/tmp") as name, Mosquitto(folder := Pa
                 if record["kind"] in TOPICS:
                     spool.append(f"gridsniff/n1/line/{TOPICS[record['kind']]}", to_json(record).encode(), now_s)
             if described := keeper.due_for_publishing(now_s):
-                publisher.retain("gridsniff/n1/line/topology", to_json(described).encode())
+                publisher.retain("line/topology", to_json(described).encode())
             keeper.save_if_due(now_s), spool.tick(now_s)
             # A simulated second passes in milliseconds, so wait for the broker as real time would.
             while not away and (publisher.poll(time.monotonic()) or spool.waiting > 3):
