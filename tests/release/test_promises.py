@@ -72,8 +72,8 @@ def test_the_frame_log_gives_the_same_records():
 def test_the_topology_is_restored_whole(tmp_path):
     topology = PrimeDecoder().topology
     assert TopologyKeeper(topology, Path(shutil.copy(RELEASED / "topology.json", tmp_path))).restore() is None
-    # A beacon that falls into the restart is not a missed one, so the time of the last is forgotten.
-    saved = json.loads(re.sub(r'"beacon_s":[\d.]+,', "", (RELEASED / "topology.json").read_text()))
+    # A beacon that falls into the restart is not a missed one, so the last one is forgotten, and the last keep-alive.
+    saved = json.loads(re.sub(r'"(beacon_seq|keepalive_s)":[\d.]+,', "", (RELEASED / "topology.json").read_text()))
     assert covers(json.loads(json.dumps(topology.save())), saved)
 
 
