@@ -77,7 +77,8 @@ class Backlog:
             self._spool.revisit()
 
     def again(self, messages: list[Message]) -> None:
-        self._ready.extendleft(reversed(messages))
+        """In the spool's order, however often each has been sent."""
+        self._ready = deque(sorted((*messages, *self._ready), key=lambda one: one.entry.sequence if one.entry else 0))
 
     def put_back(self, message: Message) -> None:
         assert message.entry

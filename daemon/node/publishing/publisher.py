@@ -210,6 +210,7 @@ class Publisher:
         # Status goes out regularly, so this also notices a half-open link.
         if self._flight and now_s - self._progress_s > self._settings.ack_timeout_s:
             self.link.drop("the broker has stopped acknowledging messages", now_s)
+            self._pace = Pace(self._settings.drain_per_s)  # the link was at fault, not the rate
         elif self._abandoned > _MOST_ABANDONED:
             self.link.drop("the broker discards messages", now_s)
         else:
