@@ -5,7 +5,6 @@ cannot be sent holds up no other. No fault of the disk reaches the caller.
 """
 
 import sqlite3
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -109,7 +108,7 @@ class Spool:
         self._last, self._taken = max(last, counters.get("last", 0), counters.get("done", 0)), 0
         if store.writable and salvage.wrecks(self._path):
             # The wreck's numbers are not known yet, so new entries start far above any that it can hold.
-            boundary = counters.get("salvage_below") or max(self._last + 1, time.time_ns() // 1000)
+            boundary = counters.get("salvage_below") or salvage.next_boundary(self._path, self._last)
             self._salvage = self._salvage or salvage.Salvage(self._path)
             self._salvage.start(boundary)
             self._last = max(self._last, boundary)

@@ -6,6 +6,7 @@ A wreck is named spool.db.salvage-N until all of it has been copied, so a salvag
 import mmap
 import re
 import sqlite3
+import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -13,10 +14,11 @@ from pathlib import Path
 
 from gridsniff.daemon.node.spool import entry as entries
 from gridsniff.daemon.node.spool.store import Store
+from gridsniff.daemon.records.files import write_atomically
 from gridsniff.dsp.errors import InputError
 
 _PARTS = ("-wal", "-shm", "")  # the log first: SQLite deletes one that it finds without its database
-_ONE_SERIES = 1 << 32  # numbers further apart lie either side of an earlier salvage
+_SERIES_BITS = 32  # each salvage starts a new series of sequence numbers
 
 
 def wrecks(path: Path) -> list[Path]:
@@ -38,6 +40,16 @@ def _rename(old: Path, new: Path) -> None:
 def set_aside(path: Path) -> None:
     number = max((int(wreck.name.rpartition("-")[2]) for wreck in wrecks(path)), default=0) + 1
     _rename(path, path.with_name(f"{path.name}.salvage-{number}"))
+
+
+def next_boundary(path: Path, last: int) -> int:
+    """Above every number that a wreck can hold. A Pi's clock may have gone back, so the last series is noted too."""
+    note, series = path.with_name(f"{path.name}.series"), max(last >> _SERIES_BITS, int(time.time()) // 60)
+    with suppress(OSError, ValueError):
+        series = max(series, int(note.read_bytes()[:9]))
+    with suppress(OSError):
+        write_atomically(note, b"%d" % (series + 1))
+    return series + 1 << _SERIES_BITS
 
 
 def _retire(wreck: Path, path: Path) -> Path:
@@ -84,7 +96,7 @@ class Salvage:
     def __init__(self, path: Path, error: str = "a salvage was cut off", expected: int | None = None) -> None:
         """`expected` is how many entries there should be, if that is known."""
         self._path, self.error, self._expected = path, error, expected
-        self._span: tuple[int, int] | None = None
+        self._spans: dict[int, tuple[int, int]] = {}  # by series
         self.boundary = 0  # above every sequence number in the wrecks
         self.overflowed = 0  # saved, and then dropped to fit the cap
         self.counters: Counter[str] = Counter()
@@ -98,16 +110,17 @@ class Salvage:
             counters = _read_counters(wreck)
             self.counters |= Counter(counters)
             for entry in _survivors(wreck, counters.get("done", 0)):
-                first, last = self._span or (entry.sequence, entry.sequence)
-                self._span = min(first, entry.sequence), max(last, entry.sequence)
+                series = entry.sequence >> _SERIES_BITS
+                first, last = self._spans.get(series, (entry.sequence, entry.sequence))
+                self._spans[series] = min(first, entry.sequence), max(last, entry.sequence)
                 yield entry
 
     def lost(self, saved: int) -> int:
         """Where the wreck's own count is gone too, only the holes in the numbering show."""
         expected = self.counters["waiting"] if self._expected is None else self._expected
-        if not expected and self._span:
-            first, last = self._span[0], max(self._span[1], self.counters["last"])
-            expected = last - first + 1 if last - first < _ONE_SERIES else saved
+        for series, (first, last) in () if expected else self._spans.items():
+            noted = self.counters["last"] * (self.counters["last"] >> _SERIES_BITS == series)
+            expected += max(last, noted) - first + 1
         return max(0, expected - saved - self.overflowed)
 
     def finish(self) -> Path | None:

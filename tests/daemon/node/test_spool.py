@@ -163,6 +163,17 @@ def test_a_kill_during_salvage_loses_nothing(tmp_path, steps):
     )
 
 
+def test_one_salvage_after_another_keeps_order_and_count_while_the_clock_goes_back(tmp_path, monkeypatch):
+    for turn in range(4):
+        monkeypatch.setattr("time.time", lambda turn=turn: 1.8e9 - 200 * turn)
+        spool = Driven(tmp_path)
+        spool.add(range(50 * turn, 50 * turn + 50)), spool.close()
+        with (tmp_path / "spool.db").open("r+b") as file:
+            file.write(bytes(100))
+    spool = Driven(tmp_path)
+    assert spool.drain() == list(range(200)) and not spool.dropped
+
+
 def test_a_record_that_stays_holds_no_memory_for_those_that_pass_it(tmp_path):
     spool = Driven(tmp_path)
     spool.add([0]), spool.take(1)
