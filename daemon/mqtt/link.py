@@ -42,7 +42,7 @@ class Link:
         self._best = Offer(client_id, settings.protocol != "3.1.1", will_topic, settings.retain, settings.qos, lasting)
         self._offer = self._best
         self._connection: Connection | None = None
-        self._backoff = Backoff(0.5, 15.0)
+        self._backoff = Backoff(0.5, 1.0 if lasting else 15.0)  # a logger must be back before the nodes send
         self._due_s = self._since_s = 0.0
         self._knows_5, self._lacks_5 = settings.protocol == "5", settings.protocol == "3.1.1"
         self.connected = False

@@ -158,7 +158,7 @@ def watcher_restarted():
 KINDS = [sigkill, broker_restart, black_hole, full_disk, unplugged_scope, babbling_scope, clock_step, refused_name]
 KINDS += [size_limit, discarded_publishes, cut_before_connack, kill_during_salvage, zeros_in_a_kernel]
 KINDS += [watcher_killed, watcher_restarted]
-discarding = random.Random(SEED)
+discarding, diary = random.Random(SEED), []
 
 
 def line_time(record):
@@ -168,7 +168,7 @@ def line_time(record):
 
 with tempfile.TemporaryDirectory() as name:
     (disk := (folder := Path(name)) / "disk").mkdir(), (step := folder / "step").write_text("0")
-    (folder / "acl").write_text("topic read #\ntopic write gridsniff/n1/#\n")
+    (folder / "acl").write_text("pattern read %u/#\ntopic write gridsniff/n1/#\n")
     subprocess.run(["mount", "-t", "tmpfs", "-o", "size=16m", "none", disk], check=True)
     os.environ["NUMBA_CACHE_DIR"] = str(folder / "kernels")
     cli("compile", "--signal", "prime")
@@ -177,7 +177,10 @@ with tempfile.TemporaryDirectory() as name:
     with (
         Mosquitto(folder, own=f"acl_file {folder}/acl") as broker,
         Watcher(
-            broker.url, folder / "log.jsonl", *(f"--kind={kind}" for kind in ("frame", "metrics", "event"))
+            broker.url,
+            folder / "log.jsonl",
+            "--username=gridsniff",
+            *(f"--kind={kind}" for kind in ("frame", "metrics", "event")),
         ) as watcher,
         Uplink(broker.port) as uplink,
         Rack(lines.volts(sent), lines.units(5), folder) as rack,
@@ -186,6 +189,7 @@ with tempfile.TemporaryDirectory() as name:
         with Node(folder, uplink.url, source, {"ack_timeout_s": 1.5}, environment=clock, state_dir=disk) as node:
             node.until_sniffing()
             for fault in chance.sample(KINDS * (FAULTS // len(KINDS)), FAULTS):
+                diary.append((round(time.time() - line_zero, 1), fault.__name__))
                 fault(), time.sleep(chance.uniform(0.1, 0.6))
                 done[fault.__name__] += 1
             end_s, uplink.cuts = time.time() - line_zero, 0
@@ -225,6 +229,12 @@ print(
 )
 print(
     f"{len(due)} frames on the line, {len(missing)} missed, {len(unexplained)} outside what the node reported {unexplained}"
+)
+print(
+    "lost:",
+    sorted(spooled - unique.keys())[:100],
+    "after",
+    [one for one in diary if any(0 <= at - one[0] < 5 for at in unexplained)],
 )
 print(f"{len(starts)} starts reported; spool dropped {status['spool']['dropped']}")
 conclude(

@@ -1,5 +1,6 @@
 """The units, checked by systemd's own tools, and the service under the unit's system-call filter."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -19,6 +20,7 @@ from gridsniff.hw.emulators.rack import Rack
 from tests.support import GRIDSNIFF, ROOT, cli, lines, needs, until
 from tests.support.broker import Collector, Mosquitto
 from tests.support.node import Node
+from tests.support.watcher import Watcher
 
 pytestmark = needs(shutil.which("systemd-analyze"), "systemd")
 UNIT = (ROOT / "systemd/gridsniff.service").read_text()
@@ -95,7 +97,7 @@ def test_nothing_in_the_unit_shuts_out_numba_or_usb():
 
 @pytest.fixture
 def sample_broker(tmp_path):
-    """The sample set-up, with the users n1, n2 and monitor. Yields its guarded port and the broker."""
+    """The sample set-up, with the users n1, n2, monitor and gridsniff. Yields its guarded port and the broker."""
     if not find_mosquitto():
         pytest.skip("needs the package mosquitto")
     authority, port = trustme.CA(), free_port()
@@ -103,7 +105,7 @@ def sample_broker(tmp_path):
     issued = authority.issue_cert("127.0.0.1")
     issued.cert_chain_pems[0].write_to_path(tmp_path / "server.pem")
     issued.private_key_pem.write_to_path(tmp_path / "server.key")
-    (tmp_path / "passwords").write_text("n1:secret\nn2:secret\nmonitor:secret\n")
+    (tmp_path / "passwords").write_text("n1:secret\nn2:secret\nmonitor:secret\ngridsniff:secret\n")
     subprocess.run(["mosquitto_passwd", "-U", tmp_path / "passwords"], check=True, capture_output=True)
     shutil.copy(ROOT / "deploy/mosquitto/acl", tmp_path)
     sample = re.sub("/etc/mosquitto(/certs)?", str(tmp_path), (ROOT / "deploy/mosquitto/gridsniff.conf").read_text())
@@ -116,6 +118,19 @@ def test_the_sample_broker_lets_a_node_write_only_its_own_topics(tmp_path, sampl
     keys = {"username": user, "password": "secret", "ca_file": "ca.pem"}
     node = Node(tmp_path, f"mqtts://127.0.0.1:{sample_broker[0]}", {"driver": "file", "path": subnet_capture[0]}, keys)
     assert ("ACL must allow" in cli("doctor", "--config", node.config, status=status).out) == bool(status)
+
+
+def test_the_sample_broker_keeps_records_for_a_logger_that_is_away_over_its_restart(tmp_path, sample_broker):
+    (port, broker), ca = sample_broker, tmp_path / "ca.pem"
+    (tmp_path / "password").write_text("secret")
+    login = ("--ca-file", ca, "--username", "gridsniff", "--password-file", tmp_path / "password")
+    with Watcher(f"mqtts://127.0.0.1:{port}", tmp_path / "log.jsonl", *login) as watcher:
+        watcher.stop(), broker.stop(), broker.start()
+        frame = cli("decode", "-", "--format", "frames", "--json", stdin=b"0040600607a3bf54033c01a3486a74a8").out
+        with Collector(broker.port) as sender:
+            topic = f"gridsniff/{json.loads(frame)['node']}/stdin/frames"
+            sender.client.publish(topic, frame, 1).wait_for_publish()
+        until(watcher.start().records, 20)
 
 
 def test_a_stand_in_for_telegraf_logs_in_and_takes_a_thousand_records_a_flush(tmp_path, sample_broker):

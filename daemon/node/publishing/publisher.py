@@ -20,6 +20,7 @@ _LARGEST_WINDOW = 100
 _NEVER_ACCEPTABLE = ("Payload format invalid", "Topic name invalid", "Packet too large")
 _RETRY_REFUSED_S = 5.0
 _RESEND_S = 3.0
+_LOGGERS_RETURN_S = 2.0  # a broker that has restarted may drop what comes for a logger that is not back yet
 _MOST_ABANDONED = 2000  # paho keeps each until its connection ends
 _MOST_UNSENT_BULK = 64
 _NOTHING_ALLOWED = Connected(0, None, True, 1, False)
@@ -52,6 +53,7 @@ class Publisher:
         self._singly = 0  # so many go one at a time, to find which ends the connection
         self._fruitless_strikes = 0
         self._progress_s = self._refusal_s = 0.0
+        self._held_until_s, self._was_unreachable = 0.0, False
         self.bulk_dropped = 0
         spool.rewind()
         self.retain("availability", b"online")
@@ -67,7 +69,7 @@ class Publisher:
 
     @property
     def is_busy(self) -> bool:
-        return self.link.connected and self._backlog.has_ready
+        return self.link.connected and self._backlog.has_ready and time.monotonic() >= self._held_until_s
 
     def retain(self, name: str, payload: bytes) -> None:
         """`name` is the topic below the node's."""
@@ -85,7 +87,8 @@ class Publisher:
         else:
             self.bulk_dropped += 1
 
-    def _connected(self, allowed: Connected) -> None:
+    def _connected(self, allowed: Connected, now_s: float) -> None:
+        self._held_until_s, self._was_unreachable = now_s + _LOGGERS_RETURN_S * self._was_unreachable, False
         self._withdraw()
         self._allowed, self._first_here, self._abandoned = allowed, self._sent + 1, 0
         limits = filter(None, (allowed.max_packet_bytes, self._settings.max_packet_bytes))
@@ -101,6 +104,7 @@ class Publisher:
     def _closed(self, now_s: float) -> None:
         was_connected, self._allowed = self._allowed is not _NOTHING_ALLOWED, _NOTHING_ALLOWED
         if not was_connected:
+            self._was_unreachable = True
             self._symptoms.note_unreachable()
             self._refused.clear()
         elif now_s - self._refusal_s < 1:  # some brokers refuse, and then hang up
@@ -188,7 +192,8 @@ class Publisher:
             suspect = any(message.strikes for message in self._flight.values())
             if len(self._flight) >= (1 if self._singly or suspect else min(self._allowed.window, _LARGEST_WINDOW)):
                 return
-            if not (message := self._retained.next(is_open) or self._backlog.next(is_open, now_s)):
+            message = self._retained.next(is_open)
+            if not message and (now_s < self._held_until_s or not (message := self._backlog.next(is_open, now_s))):
                 return
             if message.strikes and self._flight:
                 self._backlog.again([message])
@@ -199,7 +204,7 @@ class Publisher:
     def poll(self, now_s: float) -> None:
         for event in self.link.poll(now_s):
             if isinstance(event, Connected):
-                self._connected(event)
+                self._connected(event, now_s)
             elif isinstance(event, Acknowledged):
                 self._acknowledged(event, now_s)
             elif isinstance(event, Closed) and not self.link.is_negotiating:
