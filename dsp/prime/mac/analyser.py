@@ -1,7 +1,7 @@
 """Turns PDUs, from a receiver or a log, into frame records and events."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from gridsniff.dsp.prime.mac import layouts
@@ -23,6 +23,8 @@ class HeardPdu(NamedTuple):
     phy: Fields | None
     quality: Fields
     clear: bool = True  # heard with margin to spare
+    needs_proof: bool = False  # it is no frame unless its CRC-32 passes
+    on_proof: Callable[[], None] | None = None
 
 
 def _withhold(fields: Fields, pdu: bytes, dissection: Dissection | None) -> None:
@@ -44,7 +46,7 @@ def _withhold(fields: Fields, pdu: bytes, dissection: Dissection | None) -> None
 
 
 class Analyser:
-    def __init__(self, addresses: Iterable[str], headers_only: bool, hold_s: float, silence_s: float) -> None:
+    def __init__(self, addresses: Iterable[str], headers_only: bool, hold_s: float, silence_s: float | None) -> None:
         """A PDU of an unknown subnet waits up to `hold_s` for one that verifies it; those after it wait too."""
         self.subnets = Subnets(parse_address(address) for address in addresses)
         self.topology = Topology(self.subnets, silence_s)
@@ -98,6 +100,12 @@ class Analyser:
 
     def _records(self, heard: HeardPdu, verdict: Verdict) -> list[Record]:
         pdu, key = heard.pdu, verdict.key
+        if verdict.integrity == "ok" and key:
+            if heard.on_proof:
+                heard.on_proof()
+        elif heard.needs_proof:
+            failure = {"reason": "header_crc", "duration_s": (heard.phy or {}).get("duration_s")}
+            return [Record("failure", heard.offset_s, failure)]
         dissection = dissect(pdu, verdict.version or self.topology.version(key))
         if dissection and verdict.integrity == "unchecked" and ("reason" in dissection.mac or not dissection.packets):
             dissection = None  # nothing speaks for a MAC PDU

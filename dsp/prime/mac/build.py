@@ -8,12 +8,11 @@ _CONTROL_TYPES = {name: number for number, name in layouts.CONTROL_NAMES.items()
 
 
 def packet(kind: str | int, sid: int, lnid: int, payload: bytes, version: str = V13, **flags: int) -> bytes:
-    """`kind` is a control packet's name, or a data connection's LCID."""
+    """`kind` is a control packet's name, or a data connection's LCID. A secured packet's tag is zeros."""
     lcid = _CONTROL_TYPES[kind] if isinstance(kind, str) else kind
     header = layouts.PACKET_HEADER[version]
-    return (
-        header.pack(prio=1, c=isinstance(kind, str), lcid=lcid, sid=sid, lnid=lnid, len=len(payload), **flags) + payload
-    )
+    fields = header.pack(prio=1, c=isinstance(kind, str), lcid=lcid, sid=sid, lnid=lnid, len=len(payload), **flags)
+    return fields + payload + bytes(layouts.TAG_BYTES * flags.get("psh", 0))
 
 
 def generic(sna: bytes, downlink: bool, level: int, packets: bytes) -> bytes:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from gridsniff.dsp.bitfields import Malformed
 from gridsniff.dsp.prime.mac import dlms, layouts, reassembly
 from gridsniff.dsp.prime.mac.dissect import Dissection, Packet
+from gridsniff.dsp.prime.mac.subheaders import read_arq
 from gridsniff.dsp.stream import Fields
 
 MAX_CONNECTIONS = 8192
@@ -27,23 +28,6 @@ class _Connection:
 class _Stream:
     reassembler: reassembly.Reassembler = field(default_factory=reassembly.Reassembler)
     sent: deque[int] = field(default_factory=lambda: deque(maxlen=32))
-
-
-def read_arq(payload: bytes) -> tuple[Fields, bytes]:
-    arq = layouts.ARQ_FIRST.read(payload)
-    more, used = arq.pop("m"), 1
-    while more:
-        if used == len(payload):
-            raise Malformed("the ARQ subheader runs past the packet")
-        byte, used = payload[used], used + 1
-        more = byte >> 7
-        if byte & 0x40:
-            arq.setdefault("nackids", []).append(byte & 0x3F)
-        elif more:
-            arq["winsize"] = byte & 0x1F
-        else:
-            arq["ackid"] = byte
-    return arq, payload[used:]
 
 
 def _opens_432(data: bytes) -> bool:
@@ -102,7 +86,8 @@ class Connections:
             self._known.popitem(last=False)
 
     def _read_data(self, address: _Address, packet: Packet, mac: Fields, now_s: float) -> None:
-        connection = self._known.get(address) or _recognise(packet)
+        encrypted = packet.fields.get("encrypted")
+        connection = self._known.get(address) or (None if encrypted else _recognise(packet))
         self._remember(address, connection)
         has_arq = packet.has_arq if packet.has_arq is not None else connection and connection.has_arq
         if has_arq is None:
@@ -118,13 +103,16 @@ class Connections:
         stream = self._streams[key] = self._streams.pop(key, _Stream())
         if len(self._streams) > MAX_OPEN_STREAMS:
             self._streams.popitem(last=False)
+        if has_arq:
+            # Encrypting anew gives other bytes, so then the packet id and the length must do.
+            mark = hash((mac["level"], packet_id, len(rest) if encrypted else rest))
+            fields["arq"]["retransmission"] = mark in stream.sent
+            stream.sent.append(mark)
+        if encrypted:
+            return
         sar = layouts.SAR.read(rest)
         segment = reassembly.Segment(sar["type"], sar["count"], rest[1:])
         fields["sar"] = {"type": _SEGMENT_NAMES[segment.kind], "seq" if segment.kind else "nsegs": segment.count}
         fields["sar"]["length"] = len(segment.data)
-        if has_arq:
-            mark = hash((mac["level"], packet_id, segment))
-            fields["arq"]["retransmission"] = mark in stream.sent
-            stream.sent.append(mark)
         if segments := stream.reassembler.add(segment, packet_id, now_s):
             fields["message"] = _describe(segments, connection.kind if connection else None)

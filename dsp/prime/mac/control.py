@@ -28,12 +28,16 @@ class _Reader:
 
 
 def _reg(reader: _Reader) -> None:
-    if reader.read(layouts.REG[reader.version])["spc"] and reader.rest:
+    if not reader.read(layouts.REG[reader.version])["spc"]:
+        return
+    if reader.rest and reader.version == V14:
+        reader.read(layouts.REG_COUNTER)
+    if reader.rest:
         reader.fields["key_bytes"] = len(reader.take(layouts.REG_KEY_BYTES[reader.version]))
 
 
 def _con(reader: _Reader) -> None:
-    fields = reader.read(layouts.CON)
+    fields = reader.read(layouts.CON[reader.version])
     if fields["e"]:
         reader.read(layouts.CON_EUI)
     if fields["d"]:
@@ -56,12 +60,34 @@ def _pro_13(reader: _Reader) -> None:
         reader.read(layouts.PRO_13_REQUEST)
 
 
+def _pro_14(reader: _Reader) -> None:
+    reader.read(layouts.PRO_14)
+    if reader.rest:
+        reader.read(layouts.PRO_14_REQUEST)
+
+
 def _alv_14(reader: _Reader) -> None:
-    if not reader.rest or not reader.rest[0] >> 7:
-        reader.read(layouts.ALV_14_ACK)
+    if len(reader.rest) == layouts.ALV_13.size:  # for a 1.3.6 meter; a 1.4 request has a hop too
+        reader.read(layouts.ALV_13)
         return
-    reader.read(layouts.ALV_14_REQUEST if reader.downlink else layouts.ALV_14_RESPONSE)
-    reader.fields["hops"] = [layouts.ALV_14_HOP.read(reader.take(1)) for _ in range(len(reader.rest))]
+    has_hops = bool(reader.rest and reader.rest[0] >> 7)
+    with_hops = layouts.ALV_14_REQUEST if reader.downlink else layouts.ALV_14_RESPONSE
+    if reader.read(with_hops if has_hops else layouts.ALV_14_ACK).get("rx_enc"):
+        reader.read(layouts.ALV_14_RECEPTION)
+    if has_hops:
+        reader.fields["hops"] = [layouts.ALV_14_HOP.read(reader.take(1)) for _ in range(len(reader.rest))]
+
+
+def _mul_14(reader: _Reader) -> None:
+    reader.read(layouts.MUL_14)
+    if data := reader.take(reader.read(layouts.CON_DATA)["dlen"]):
+        reader.fields["data"] = data.hex()
+
+
+def _sec_14(reader: _Reader) -> None:
+    key = reader.read(layouts.SEC_14)["key"]
+    if reader.downlink and reader.rest and key in layouts.SEC_KEY_BYTES:
+        reader.fields["key_bytes"] = len(reader.take(layouts.SEC_KEY_BYTES[key]))
 
 
 # Only layouts with evidence behind them. The rest are shown as bytes.
@@ -71,6 +97,11 @@ _TRUSTED: dict[tuple[str, str], Layout | Callable[[_Reader], None]] = {
     ("CON", V13): _con,
     ("CON", V14): _con,
     ("PRO", V13): _pro_13,
+    ("PRO", V14): _pro_14,
+    ("CFP", V13): layouts.CFP,
+    ("CFP", V14): layouts.CFP,
+    ("MUL", V14): _mul_14,
+    ("SEC", V14): _sec_14,
     ("BSI", V13): layouts.BSI,
     ("BSI", V14): layouts.BSI,
     ("FRA", V13): layouts.FRA[V13],

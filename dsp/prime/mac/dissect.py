@@ -1,6 +1,6 @@
 """Splits one MAC PDU into its fields and packets, with no memory of other PDUs.
 
-generic:           header 3 | packet header 6 (1.4: 7) | payload | more packets ... | CRC 4
+generic:           header 3 | packet header 6 (1.4: 7) | subheaders | payload | more packets ... | CRC 4
 beacon:            14 bytes | CRC 4
 promotion needed:  13 bytes | CRC 1
 """
@@ -8,7 +8,8 @@ promotion needed:  13 bytes | CRC 1
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from gridsniff.dsp.prime.mac import control, layouts
+from gridsniff.dsp.bitfields import Malformed
+from gridsniff.dsp.prime.mac import control, layouts, subheaders
 from gridsniff.dsp.prime.mac.integrity import is_generic
 from gridsniff.dsp.prime.mac.layouts import V13, V14
 from gridsniff.dsp.stream import Fields
@@ -18,7 +19,7 @@ _FLAGS = {V13: ("prio", "nad", "spad"), V14: ("prio", "nad", "rm", "tref", "psh"
 
 class Packet(NamedTuple):
     fields: Fields  # as published
-    payload: bytes
+    payload: bytes  # with a data packet's ARQ subheader
     start: int  # of the payload in the PDU
     has_arq: bool | None  # 1.3.6 does not say
 
@@ -36,10 +37,11 @@ def _walk(pdu: bytes, version: str) -> tuple[list[tuple[Fields, int]], int]:
     found = []
     while position + layout.size <= end:
         header = layout.read(pdu, position)
-        if position + layout.size + header["len"] > end:
+        following = position + layout.size + header["len"] + layouts.TAG_BYTES * header.get("psh", 0)
+        if following > end:
             break
         found.append((header, position + layout.size))
-        position += layout.size + header["len"]
+        position = following
     return found, position
 
 
@@ -56,11 +58,22 @@ def _packet(pdu: bytes, header: Fields, start: int, version: str, downlink: bool
         fields[flag] = header[flag]
     if not header["c"]:
         fields["lcid"] = header["lcid"]
-    if header.get("tref") or header.get("psh"):
-        fields["reason"] = "a time or security subheader of unknown layout comes first; only mpdu has the bytes"
-    elif header["c"]:
-        fields.update(control.read(name, payload, version, downlink))
-    return Packet(fields, payload, start, bool(header["arq"]) if version == V14 else None)
+    try:
+        if header.get("psh"):
+            fields["security"], payload = subheaders.read_security(payload)
+            fields["encrypted"] = bool(fields["security"]["enc"])
+        if header.get("tref"):
+            fields["time_reference"], payload = subheaders.read_time(payload)
+        if header["c"] and header.get("arq"):
+            fields["arq"], payload = subheaders.read_arq(payload)
+    except Malformed as fault:
+        fields["reason"] = f"{fault}; only mpdu has the bytes"
+    else:
+        if header["c"] and not fields.get("encrypted"):
+            fields.update(control.read(name, payload, version, downlink))
+    return Packet(
+        fields, payload, start + header["len"] - len(payload), bool(header["arq"]) if version == V14 else None
+    )
 
 
 def _generic_as(pdu: bytes, version: str) -> Dissection:

@@ -9,6 +9,7 @@ from gridsniff.dsp.units import share
 
 _MAC_FRAME_S = 276 * 2.24e-3
 _SEQUENCE = 32
+_UNKNOWN_PATIENCE_S = 900.0
 _SAME_REPLY_S = 3.0  # a keep-alive relayed over several hops is one keep-alive
 
 
@@ -50,6 +51,7 @@ class Station:
     longest_keepalive_gap_s: float | None = None
     segments: int = 0
     retransmissions: int = 0
+    keepalive_time_s: int | None = None  # as the base node set it
 
     @property
     def address(self) -> str:
@@ -84,6 +86,13 @@ class Station:
             self.longest_keepalive_gap_s = max(gap_s, self.longest_keepalive_gap_s or 0)
         self.keepalive_s = now.clock_s
 
+    def patience_s(self, least_s: float | None) -> float:
+        """How long it may go unheard. The sniffer may well miss one answer, and its own record shows if it misses more."""
+        usual_s = 3 * min(self.keepalive_gap_s or 0, 4096)
+        if self.keepalive_time_s is None:
+            return max(least_s or _UNKNOWN_PATIENCE_S, usual_s)
+        return max(least_s or 0, usual_s, 2 * self.keepalive_time_s)
+
     def describe(self, clock_s: float) -> Fields:
         fade_db = None if self.snr_db is None or self.usual_snr_db is None else self.snr_db - self.usual_snr_db
         return {
@@ -101,6 +110,7 @@ class Station:
             "snr_trend_db": _rounded(fade_db),
             "level_db": _rounded(self.level_db),
             "beacon_loss": share(self.beacons_missed, self.beacons + self.beacons_missed),
+            "keepalive_time_s": self.keepalive_time_s,
             "keepalive_gap_s": _rounded(self.keepalive_gap_s),
             "longest_keepalive_gap_s": _rounded(self.longest_keepalive_gap_s),
             "retransmission_rate": share(self.retransmissions, self.segments),

@@ -7,7 +7,7 @@ LEVEL names the hop. The sender follows from the two, once the switches on the p
 from collections import OrderedDict
 from collections.abc import Callable
 
-from gridsniff.dsp.prime.mac.layouts import NO_SWITCH, UNREGISTERED_LNID, V13
+from gridsniff.dsp.prime.mac.layouts import KEEPALIVE_S, NO_SWITCH, UNREGISTERED_LNID, V13
 from gridsniff.dsp.prime.mac.stations import Moment, Station
 from gridsniff.dsp.stream import Fields
 
@@ -24,6 +24,8 @@ class Subnet:
         self.switches = {0: self.base}
         self._by_eui: dict[str, Station] = {}
         self._report = report
+        self._version_is_sure = False  # a 1.4 subnet may carry 1.3.6 packets, so its beacons have the last word
+        self._being_demoted: set[str] = set()
 
     def stations(self) -> list[Station]:
         return [self.base, *self.nodes.values(), *(switch for switch in self.switches.values() if switch.lnid is None)]
@@ -89,6 +91,7 @@ class Subnet:
         if self.nodes.pop((node.sid or 0, node.lnid or 0), None) is None:
             return
         self._by_eui.pop(node.eui48 or "", None)
+        self._being_demoted.discard(node.address)
         self._event("node_left", node, reason=reason)
         self._close_switch(node)
 
@@ -139,6 +142,21 @@ class Subnet:
         self._event("node_joined", node)
         return node
 
+    def _follow_promotion(self, node: Station, pro: Fields, uplink: bool) -> None:
+        if "ack" not in pro:  # 1.3.6
+            if pro["n"] and pro["nsid"] == node.switch_id:
+                self._demote(node)
+            elif not pro["n"] and uplink:
+                self._promote(node, pro["nsid"])
+        elif pro["ack"]:
+            if not pro["n"] and node.address not in self._being_demoted:  # a demotion is accepted in the same words
+                self._promote(node, pro["nsid"])
+        elif pro["n"]:
+            self._being_demoted.add(node.address)
+            self._demote(node)
+        else:
+            self._being_demoted.discard(node.address)
+
     def _follow(self, packet: Fields, mac: Fields, now: Moment) -> Station | None:
         """Apply one packet; returns the node that it concerns."""
         sid, lnid, kind, fields = packet["sid"], packet["lnid"], packet["type"], packet.get("fields")
@@ -156,23 +174,25 @@ class Subnet:
         self.nodes.move_to_end((sid, lnid))
         if uplink:
             self._alive(node, now)
+        if kind == "ALV" and uplink and (fields.get("r", 1) if fields else packet.get("encrypted")):
+            node.answered_keepalive(now)
         if not fields:
             return node
+        # The base node sets the time; a meter's own zero may be only an empty field.
+        if kind in ("REG", "ALV") and "time" in fields and (not uplink or (kind == "ALV" and fields["time"])):
+            node.keepalive_time_s = KEEPALIVE_S[V13 if "ssid" in fields else mac["version"] or V13][fields["time"]]
         if kind == "CON" and "serial" in fields:
             node.serial = fields["serial"]
-        elif kind == "PRO" and fields["n"] and fields["nsid"] == node.switch_id:
-            self._demote(node)
-        elif kind == "PRO" and not fields["n"] and uplink:
-            self._promote(node, fields["nsid"])
-        elif kind == "ALV" and uplink and fields.get("r", 1):
-            node.answered_keepalive(now)
-            if mac["version"] == V13:  # the reply names the node's own switch id, if it has one
-                self._demote(node) if fields["ssid"] == NO_SWITCH else self._promote(node, fields["ssid"])
+        elif kind == "PRO":
+            self._follow_promotion(node, fields, uplink)
+        elif kind == "ALV" and uplink and "ssid" in fields:  # the reply names the node's own switch id, if it has one
+            self._demote(node) if fields["ssid"] == NO_SWITCH else self._promote(node, fields["ssid"])
         return node
 
     def hear(self, mac: Fields, quality: Fields, now: Moment) -> Station | None:
         """Apply a beacon or a generic PDU. Returns the station that sent it, where that can be told."""
-        self.version = mac["version"] or self.version
+        if mac["type"] == "beacon" or not self._version_is_sure:
+            self.version, self._version_is_sure = mac["version"] or self.version, mac["type"] == "beacon"
         sender: Station | None = None
         if mac["type"] == "beacon":
             sender = self._switch(mac["sid"], now)
@@ -190,7 +210,7 @@ class Subnet:
             sender.sent_frame(quality)
         return sender
 
-    def check_silence(self, clock_s: float, silence_s: float) -> None:
+    def check_silence(self, clock_s: float, silence_s: float | None) -> None:
         in_use = {node.sid for node in self.nodes.values()}
         for station in self.stations():
             quiet_s = clock_s - station.heard_s
@@ -199,7 +219,7 @@ class Subnet:
                     self._close_switch(station)
             elif quiet_s > _FORGET_AFTER_S and station is not self.base and station.switch_id not in in_use:
                 self._close_switch(station) if station.lnid is None else self._remove(station, "forgotten")
-            elif not station.silent and quiet_s > max(silence_s, 3 * min(station.keepalive_gap_s or 0, 4096)):
+            elif not station.silent and quiet_s > station.patience_s(silence_s):
                 station.silent = True
                 self._event("node_silent", station, quiet_s=round(quiet_s, 1))
 

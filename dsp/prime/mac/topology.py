@@ -16,7 +16,7 @@ _CHECK_EVERY_S = 10.0
 
 
 class Topology:
-    def __init__(self, subnets: Subnets, silence_s: float) -> None:
+    def __init__(self, subnets: Subnets, silence_s: float | None) -> None:
         self._subnets, self._silence_s = subnets, silence_s
         self._models: OrderedDict[Key, Subnet] = OrderedDict()
         self._clock_s = self._checked_s = self._restored_s = 0.0

@@ -18,7 +18,7 @@ AARQ = bytes.fromhex("900101" + "6036a1090607608574050801018a0207808b07608574050
 
 class Listener:
     def __init__(self, known=(SNA,), headers_only=False):
-        self.analyser = Analyser([sna.hex() for sna in known], headers_only, 10.0, 900.0)
+        self.analyser = Analyser([sna.hex() for sna in known], headers_only, 10.0, None)
         self.now_s, self.events = 0.0, []
 
     def hear(self, *pdus, step_s=0.05, snr_db=None, clear=True):
@@ -179,9 +179,9 @@ def test_dlms_summaries():
     assert dlms.summarise(b"\x99") is None
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_the_model_of_500_meters_equals_the_truth(seed):
-    subnet, listener, departures = SimulatedSubnet(500, 4, seed), Listener(known=()), 0
+@pytest.mark.parametrize(("seed", "version"), [(0, V13), (1, V14)])
+def test_the_model_of_500_meters_equals_the_truth(seed, version):
+    subnet, listener, departures = SimulatedSubnet(500, 4, seed, version=version), Listener(known=()), 0
     for step in range(4000):
         before = len(subnet.registered)
         for sent, sender in [*subnet.beacons(step), *subnet.exchange()]:
@@ -196,10 +196,11 @@ def test_the_model_of_500_meters_equals_the_truth(seed):
             meter.eui48.hex(":"),
             meter.serial,
             round(20 + meter.gain_db, 1),
+            layouts.KEEPALIVE_S[version][meter.keepalive],
         )
         for meter in subnet.registered
     }
-    keys = ("parent", "level", "switch_id", "eui48", "serial", "snr_db")
+    keys = ("parent", "level", "switch_id", "eui48", "serial", "snr_db", "keepalive_time_s")
     assert {
         address: tuple(node[key] for key in keys) for address, node in listener.nodes().items() if address != "0:0"
     } == truth
@@ -228,6 +229,74 @@ def test_beacon_loss_keepalive_gaps_retransmissions_fading_and_silence():
         "node_silent",
         "node_returned",
     ]
+
+
+def fields_14(kind, payload, **options):
+    (frame,) = Listener().hear(build.beacon(SNA, version=V14), pdu(kind, bytes.fromhex(payload), V14, **options))[1:]
+    assert frame["mac"]["version"] == V14 and "reason" not in json.dumps(frame["mac"])
+    return frame["mac"]["packets"][0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "payload", "down", "expected"),
+    [
+        ("REG", "1000" + OTHER.hex() + "00" + "00000102", False, {"spc": 1, "cnt": 258}),
+        ("REG", "1005" + OTHER.hex() + "00" + "00000102" + "ab" * 48, True, {"cnt": 258, "key_bytes": 48, "time": 5}),
+        ("ALV", "a40307", False, {"rxcnt": 5, "txcnt": 1, "time": 3, "ssid": 7}),
+        (
+            "ALV",
+            "820020" + "11",
+            False,
+            {"time": 2, "tx_seq": 1, "rx_enc": 0, "hops": [{"v_ld": 0, "rep_d": 1, "v_lu": 0, "rep_u": 1}]},
+        ),
+        ("ALV", "0495", False, {"r": 0, "rx_enc": 4, "rx_snr": 9, "rx_pow": 5}),
+        (
+            "PRO",
+            "0509" + "4e0d81",
+            True,
+            {"bcn_pos": 5, "nsid": 9, "rq": 2, "time": 3, "seq": 16, "frq": 3, "mod": 1, "ack": 1, "swc_arq": 1},
+        ),
+        ("PRO", "00ff000000" + OTHER.hex() + "07", False, {"nsid": 255, "pna": OTHER.hex(":"), "cost": 7}),
+        (
+            "CFP",
+            "4701" + "0a03" + "4009",
+            True,
+            {"dir": 1, "seq": 3, "lcid": 257, "len": 5, "pos": 3, "type": 1, "lnid": 9},
+        ),
+        ("MUL", "c103" + "0602beef", False, {"n": 1, "ae": 1, "lcid": 259, "type": 6, "data": "beef"}),
+        ("SEC", "d0" + "ab" * 48, True, {"key": 3, "update_key": 1, "key_bytes": 48}),
+        ("SEC", "40", False, {"key": 1}),
+    ],
+)
+def test_1_4_control_packets(kind, payload, down, expected):
+    packet = fields_14(kind, payload, down=down)
+    assert expected.items() <= packet["fields"].items() and "abab" not in json.dumps(packet)
+
+
+def test_1_4_subheaders_and_the_tag():
+    plain = fields_14("PRM", "1800000009" + "0102" + "28fffffffe" + "85", psh=1, tref=1)
+    assert plain["security"] == {"enc": 0, "key": 1, "lnid_p": 1, "cnt": 9, "lnid": 258}
+    assert (plain["time_reference"], plain["fields"]["snr"]) == ({"seq": 5, "time": -2}, 5)
+    secret = fields_14(256, "8000000001" + "0080000000" + "05" + "00900101c001", psh=1, tref=1, arq=1)
+    assert (secret["encrypted"], secret["time_reference"]["time"], secret["arq"]["pktid"]) == (True, None, 5)
+    assert "sar" not in secret and "fields" not in fields_14("REG", "8000000001" + "80" * 9, psh=1)
+
+
+def test_a_1_4_switch_is_promoted_refused_and_demoted():
+    listener, roles = Listener(), []
+    for ack, n in ((0, 0), (1, 1), (0, 0), (1, 0), (0, 1), (1, 0), (0, 0), (1, 0)):
+        listener.hear(pdu("ALV", b"\0", V14), pdu("PRO", layouts.PRO_14.pack(ack=ack, n=n, nsid=9), V14, down=not ack))
+        roles.append(listener.nodes()["0:5"]["switch_id"])
+    assert roles == [None, None, None, 9, None, None, None, 9]
+
+
+@pytest.mark.parametrize(("version", "time", "patience_s"), [(V13, 1, 128), (V14, 0, 256), (V14, 7, 65536)])
+def test_silence_is_judged_by_the_meters_own_time(version, time, patience_s):
+    listener = Listener()
+    listener.hear(pdu("REG", layouts.REG[version].pack(time=time, eui48=OTHER), version, down=True))
+    for step_s, state in ((patience_s - 15, "active"), (30, "silent")):
+        listener.hear(build.beacon(SNA, version=version), step_s=step_s)
+        assert listener.nodes()["0:5"]["state"] == state
 
 
 def test_the_model_stays_bounded():
