@@ -1,5 +1,7 @@
 """The recent part of a stream, addressed by position in the whole stream."""
 
+from collections import deque
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -35,3 +37,26 @@ class Tape:
         taken = self.data[:count]
         self.drop_before(self.start + count)
         return taken
+
+
+class Pieces:
+    """A tape that is written often and seldom read, so it joins nothing until then."""
+
+    def __init__(self) -> None:
+        self._pieces: deque[Array] = deque()
+        self._start = self._end = 0
+
+    def append(self, values: Array, keep: int) -> None:
+        """At least `keep` values before these stay."""
+        while self._pieces and self._end - self._start - len(self._pieces[0]) >= keep:
+            self._start += len(self._pieces.popleft())
+        self._pieces.append(values if values.flags.owndata else values.copy())
+        self._end += len(values)
+
+    def read(self, start: int, count: int) -> Array:
+        """Empty if its start was dropped."""
+        parts, position = [np.zeros(0, np.float32)], self._start
+        for piece in self._pieces if start >= self._start else ():
+            parts.append(piece[max(0, start - position) : max(0, start + count - position)])
+            position += len(piece)
+        return np.concatenate(parts)

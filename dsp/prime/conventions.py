@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.blocks.adoption import check_choices
 
 HEADER_PILOT_SPACING = 8  # the only even spacing that puts 13 pilots on 97 carriers
 
@@ -12,27 +12,37 @@ CHOICES = {
     "interleaver": ("forward", "reversed"),
     "code_order": ("171_133", "133_171"),
     "pilot_pn": ("running", "restarting"),
+    "b_chirp": ("down", "up"),
+    "repeat": ("before_interleaver", "after_interleaver"),
+    "scramble": ("before_repeat", "after_repeat"),
+    "shift": ("2", "0", "1", "3", "4", "-1", "-2", "-3", "-4"),
 }
+_SHARED = ("header_crc", "interleaver", "code_order", "pilot_pn")
+BY_FRAME_TYPE = {"A": ("chirp", *_SHARED), "B": ("b_chirp", *_SHARED, "repeat", "scramble", "shift")}
 
 
 @dataclass(frozen=True)
 class Conventions:
     chirp: str = "up"  # the direction of the preamble's sweep
-    header_crc: str = "msb_first"  # how the header's CRC-8 starts and is sent
+    header_crc: str = "msb_first"  # how the header's CRC starts and is sent
     interleaver: str = "forward"  # the order of the interleaver's groups
     code_order: str = "171_133"  # which generator's bit goes first
     pilot_pn: str = "running"  # whether the pilots' sequence runs through the frame or restarts in each symbol
+    b_chirp: str = "down"  # the sweep of type B's four chirps
+    repeat: str = "before_interleaver"  # where a symbol's bits are copied
+    scramble: str = "before_repeat"  # otherwise it lies between the repetition and the interleaver
+    shift: str = "2"  # how many carriers' worth of bits each copy is rotated further to the right
 
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise InputError(f"{name} cannot be {getattr(self, name)!r}; choose from {', '.join(choices)}")
+        check_choices(vars(self), CHOICES)
 
     @classmethod
     def from_names(cls, chosen: dict[str, str]) -> "Conventions":
-        if unknown := chosen.keys() - CHOICES.keys():
-            raise InputError(f"there is no convention {min(unknown)!r}; choose from {', '.join(CHOICES)}")
+        check_choices(chosen, CHOICES)
         return cls(**chosen)
+
+    def sweep(self, frame_type: str) -> str:
+        return self.chirp if frame_type == "A" else self.b_chirp
 
 
 USUAL = Conventions()

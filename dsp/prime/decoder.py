@@ -1,22 +1,31 @@
 """The PRIME decoder: samples in; frames, events and metrics out."""
 
+from collections import Counter, deque
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
+from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
 from gridsniff.dsp.prime import tuning
-from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE, CHOICES, USUAL, Conventions
 from gridsniff.dsp.prime.listener import ChannelListener, OffsetFinder
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
 from gridsniff.dsp.prime.metrics import Tally
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
-from gridsniff.dsp.prime.phy.layout import RATE_HZ
+from gridsniff.dsp.prime.phy.header import passing_checks
+from gridsniff.dsp.prime.phy.header_reader import HeaderFit
+from gridsniff.dsp.prime.phy.layout import FORMS, RATE_HZ
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
-from gridsniff.dsp.prime.phy.payload_reader import Method
+from gridsniff.dsp.prime.phy.payload_reader import Frame, Method
 from gridsniff.dsp.prime.phy.receiver import CHUNK, Heard, Receiver
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels
 
 _OUTAGE_S = 10.0  # a longer gap is the sniffer's silence, not the meters'
+_MOST_IN_DOUBT = 4
+_SAME_START_S = 0.005
+_CLEAR_PREAMBLE = 0.6
 _CLEAR_MARGIN = 10 ** (3 / 10)
 
 
@@ -30,7 +39,7 @@ class PrimeDecoder(SlicedDecoder):
         conventions: Mapping[str, str] | None = None,
         effort: float = 4.0,
         hold_s: float = 120.0,
-        silence_s: float = 900.0,
+        silence_s: float | None = None,
         max_offset_hz: float = 0.0,
         hard_decisions: bool = False,
         slope_only: bool = False,
@@ -38,8 +47,8 @@ class PrimeDecoder(SlicedDecoder):
     ) -> None:
         super().__init__(CHUNK / RATE_HZ)
         self._wanted, self._method, self._tap = channels, Method(effort, hard_decisions, slope_only), tap
-        self._conventions = Conventions.from_names(dict(conventions or {}))
-        self._offsets = OffsetFinder(self._conventions, max_offset_hz)
+        self.conventions = Adoption(USUAL, CHOICES, BY_FRAME_TYPE, conventions or {})
+        self._offsets = OffsetFinder(self.conventions, max_offset_hz)
         self._analyser = Analyser(sna, payload == "headers", hold_s, silence_s)
         self.topology = self._analyser.topology
         self._lasting: dict[int, tuple[Demodulator, NoiseTracker]] = {}
@@ -48,14 +57,16 @@ class PrimeDecoder(SlicedDecoder):
         self._level_unit: str | None = None
         self._start_s = self._now_s = self._outage_s = 0.0
         self._rate_hz = 1.0
+        self._doubtful: Counter[Conventions] = Counter()
+        self._spread_starts_s: deque[float] = deque(maxlen=64)
 
     def _begin(self, first: SampleBlock) -> None:
         self._channels = []
         for number in tuning.choose(self._wanted, first.rate_hz, first.center_hz if first.is_complex else None):
             if number not in self._lasting:
-                demodulator = Demodulator(self._conventions, number, first.is_complex, self._method)
+                demodulator = Demodulator(self.conventions, number, self._method)
                 self._lasting[number] = (demodulator, NoiseTracker())
-            receiver = Receiver(self._conventions, *self._lasting[number], self._analyser.check, self._tap is not None)
+            receiver = Receiver(*self._lasting[number], self._analyser.check, self._tap is not None)
             self._channels.append(ChannelListener(number, first, receiver, self._offsets))
         if not 0 <= first.offset_s - self._now_s <= _OUTAGE_S:
             self._outage_s += first.offset_s - self._now_s
@@ -78,7 +89,23 @@ class PrimeDecoder(SlicedDecoder):
         for record in records:
             if record.kind == "frame":
                 self._tally.add_frame(record.fields)
-        return records
+            elif record.kind == "failure":
+                self._tally.failures[record.fields["reason"]] += 1
+        events, self.conventions.events = self.conventions.events, []
+        return records + [Record("event", round(self._now_s, 6), event) for event in events]
+
+    def _confirm(self, fit: HeaderFit) -> None:
+        """Now and then a header passes two kinds of check. It counts only if no header comes that tells them apart."""
+        form, open_checks = fit.header.form, self.conventions.open_values("header_crc")
+        if not self.conventions.holds(form.name, fit.conventions):
+            self._doubtful[fit.conventions] += 1
+            in_doubt = sum(variant in open_checks for variant in passing_checks(fit.bits, form)) > 1
+            if in_doubt and self._doubtful[fit.conventions] < _MOST_IN_DOUBT:
+                return
+        elif self._doubtful:
+            variants = (replace(fit.conventions, header_crc=variant) for variant in open_checks)
+            self._doubtful -= Counter(dict.fromkeys(variants, _MOST_IN_DOUBT))
+        self.conventions.confirm(form.name, fit.conventions)
 
     def _hear(self, channel: ChannelListener, heard: Iterable[Heard]) -> list[Record]:
         records = []
@@ -88,30 +115,40 @@ class PrimeDecoder(SlicedDecoder):
             self._tally.busy_s += duration_s / len(self._channels)
             if self._tap and one.stages is not None:
                 place = {"offset_s": offset_s, "duration_s": duration_s, "channel": channel.number}
-                self._tap("frame", one.stages | place | {"result": one.result, "conventions": self._conventions})
-            if isinstance(one.result, str):
-                self._tally.failures[one.result] += 1
+                self._tap("frame", one.stages | place | {"result": one.result, "frame_type": one.frame_type})
+            if one.fit or (one.score > _CLEAR_PREAMBLE and one.result == "header_crc"):
+                self.conventions.notice(FORMS[one.frame_type].name, one.fit.conventions if one.fit else None)
+            if isinstance(one.result, Frame) and one.fit:
+                records += self._analyser.hear(self._pdu(one, one.result, one.fit, channel.number, offset_s))
+            elif one.result != "several_channels" or self._is_first_to_hear(offset_s):
                 records.append(Record("failure", offset_s, {"reason": one.result, "duration_s": duration_s}))
-                continue
-            frame, scheme = one.result, one.result.header.scheme
-            self._tally.coherent_frames += frame.passes > 0
-            phy = {"frame_type": "A", "channel": channel.number, "scheme": scheme.name, "symbols": frame.header.symbols}
-            phy["duration_s"] = round(duration_s, 6)
-            quality = {
-                "snr_db": decibels(frame.quality.snr),
-                "mer_db": decibels(frame.quality.mer),
-                "level_db": decibels(frame.quality.power),
-                "level_unit": self._level_unit,
-                "pre_fec_ber": round(frame.quality.pre_fec_ber, 6),
-            }
-            # A coded frame's errors come in bursts, which do not repeat from frame to frame.
-            clear = scheme.coded or frame.quality.mer > _CLEAR_MARGIN * 10 ** (scheme.textbook_snr_db / 10)
-            times = (offset_s, offset_s - self._outage_s, self._time_at(offset_s))
-            records += self._analyser.hear(HeardPdu(frame.pdu, *times, phy, quality, clear))
         self._tally.add_noise(channel.receiver.noise_readings)
         channel.receiver.noise_readings.clear()
         return records
 
+    def _is_first_to_hear(self, offset_s: float) -> bool:
+        """Each of its channels hears a frame that spans several."""
+        first = all(abs(offset_s - other_s) > _SAME_START_S for other_s in self._spread_starts_s)
+        self._spread_starts_s.append(offset_s)
+        return first
+
+    def _pdu(self, one: Heard, frame: Frame, fit: HeaderFit, channel: int, offset_s: float) -> HeardPdu:
+        scheme = frame.header.scheme
+        self._tally.coherent_frames += frame.passes > 0
+        phy = {"frame_type": one.frame_type, "channel": channel, "scheme": scheme.name, "symbols": frame.header.symbols}
+        phy["duration_s"] = round(one.length / RATE_HZ, 6)
+        quality = {
+            "snr_db": decibels(frame.quality.snr),
+            "mer_db": decibels(frame.quality.mer),
+            "level_db": decibels(frame.quality.power),
+            "level_unit": self._level_unit,
+            "pre_fec_ber": round(frame.quality.pre_fec_ber, 6),
+        }
+        # A coded frame's errors come in bursts, which do not repeat from frame to frame.
+        clear = scheme.coded or frame.quality.mer > _CLEAR_MARGIN * 10 ** (scheme.textbook_snr_db / 10)
+        times = (offset_s, offset_s - self._outage_s, self._time_at(offset_s))
+        return HeardPdu(frame.pdu, *times, phy, quality, clear, fit.needs_proof, partial(self._confirm, fit))
+
     def take_metrics(self) -> Fields:
         tally, self._tally = self._tally, Tally()
-        return tally.describe(self._level_unit)
+        return tally.describe(self._level_unit) | {"conventions": self.conventions.describe()}

@@ -51,14 +51,29 @@ def score(sent: Sequence[traffic.Transmission], frames: list[Fields]) -> Score:
     return Score(len(sent), len(set(right)), len(right) - len(set(right)), wrong, bit_errors, frames)
 
 
-def trial_traffic(schemes: Sequence[Scheme], count: int, length: int | None, seed: int) -> list[traffic.Transmission]:
-    return list(traffic.spaced(islice(traffic.random_frames(schemes, length, seed), count), seed=seed))
+def trial_traffic(
+    schemes: Sequence[Scheme],
+    count: int,
+    length: int | None,
+    seed: int,
+    frame_type: str = "A",
+    turn: float | None = 0.0,
+) -> list[traffic.Transmission]:
+    frames = islice(traffic.random_frames(schemes, length, seed), count)
+    return list(traffic.spaced(frames, seed=seed, frame_type=frame_type, turn=turn))
 
 
 def measure(
-    scheme: Scheme, impairments: Impairments, count: int, length: int = 100, seed: int = 0, **options: Any
+    scheme: Scheme,
+    impairments: Impairments,
+    count: int,
+    length: int = 100,
+    seed: int = 0,
+    frame_type: str = "A",
+    turn: float | None = 0.0,
+    **options: Any,
 ) -> Score:
     """`options` go to the decoder, which knows the subnet as it would after one beacon."""
-    sent = trial_traffic([scheme], count, length, seed)
+    sent = trial_traffic([scheme], count, length, seed, frame_type, turn)
     blocks = blocks_until(line_samples(sent, impairments=impairments, seed=seed), sent[-1].end_s + 0.01, 250e3)
     return score(sent, decode_frames(blocks, **{"sna": [traffic.TEST_SNA.hex()], **options}))

@@ -24,7 +24,8 @@ def _baseband(traffic: Iterable[Transmission], conventions: Conventions, channel
         while (position := round(sent.start_s * _RATE_HZ) - start) >= chunk:
             yield pending[:chunk]
             pending, start = np.pad(pending[chunk:], (0, max(0, 2 * chunk - len(pending)))), start + chunk
-        frame = transmitter.modulate(sent.pdu, sent.scheme, conventions, channel, _OVERSAMPLING)
+        own = sent.conventions or conventions
+        frame = transmitter.modulate(sent.pdu, sent.scheme, own, channel, _OVERSAMPLING, sent.frame_type, sent.turn)
         pending = np.pad(pending, (0, max(0, position + len(frame) - len(pending))))
         pending[position : position + len(frame)] += frame * 10 ** (sent.gain_db / 20)
     for first in range(0, len(pending), chunk):

@@ -4,50 +4,56 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.resampler import Resampler
-from gridsniff.dsp.blocks.tape import Tape
-from gridsniff.dsp.prime import tuning
+from gridsniff.dsp.blocks.tape import Pieces
+from gridsniff.dsp.prime import spread, tuning
 from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
 from gridsniff.dsp.prime.phy.layout import RATE_HZ, SYMBOL
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Method
-from gridsniff.dsp.prime.phy.receiver import CHUNK, Heard, Receiver
+from gridsniff.dsp.prime.phy.receiver import BURST, CHUNK, Heard, Receiver
 from gridsniff.dsp.stream import Array, SampleBlock
 
 _PASS_HZ = 24_500.0
-_TURN_HZ = RATE_HZ / (2 * np.pi * SYMBOL)  # for each radian from symbol to symbol
-_SEARCH_STEP_HZ = 150.0  # a header's own turn tells the rest, up to 111 Hz either way
+_TURN_HZ = RATE_HZ / (2 * np.pi * SYMBOL)  # for each radian a symbol
+_SEARCH_STEP_HZ = 150.0  # the leakage between a header's carriers tells the rest
 _SEARCH_AFTER_S = 5.0
-_AROUND_S = (0.002, 0.009)  # before and after a chirp, to the end of its header
+_RECALL_S = 1.6 * CHUNK / RATE_HZ
+_AROUND_S = (0.002, 0.026)  # before and after a chirp, to the end of the longest header
+
+
+def _error_hz(fit: HeaderFit) -> float:
+    return (fit.offset + fit.line.offset) * _TURN_HZ
 
 
 class OffsetFinder:
     """An offset of more than a carrier's width leaves the chirp audible but the header unreadable. This tries them all."""
 
-    def __init__(self, conventions: Conventions, max_offset_hz: float) -> None:
-        self._conventions, self.max_offset_hz = conventions, max_offset_hz
+    def __init__(self, adoption: Adoption[Conventions], max_offset_hz: float) -> None:
+        self._adoption, self.max_offset_hz = adoption, max_offset_hz
         self.offset_hz = 0.0
         self.settled_s = -float("inf")  # when a header last passed, or a search was made
 
     def _try(self, samples: Array, first: SampleBlock, number: int, offset_hz: float) -> Iterator[HeaderFit]:
         receiver = Receiver(
-            self._conventions,
-            Demodulator(self._conventions, number, True, Method(effort=0)),
-            NoiseTracker(),
-            lambda pdu: None,
-            False,
+            Demodulator(self._adoption, number, Method(effort=0)), NoiseTracker(), lambda pdu: None, False
         )
-        trial = OffsetFinder(self._conventions, 0.0)
+        trial = OffsetFinder(self._adoption, 0.0)
         trial.offset_hz = offset_hz
         listener = ChannelListener(number, first, receiver, trial)
-        return (heard.fit for heard in (*listener.process(samples), *listener.finish()) if heard.fit)
+        return (
+            heard.fit
+            for heard in (*listener.process(samples), *listener.finish())
+            if heard.fit and not heard.fit.needs_proof
+        )
 
     def search(self, samples: Array, first: SampleBlock, number: int) -> None:
         fits = [
-            (float(fit.line.errors.mean()), offset_hz + fit.line.turn * _TURN_HZ)
+            (float(fit.line.errors.mean()), offset_hz + _error_hz(fit))
             for offset_hz in np.arange(-self.max_offset_hz, self.max_offset_hz + 1, _SEARCH_STEP_HZ).tolist()
             for fit in self._try(samples, first, number, offset_hz)
         ]
@@ -64,30 +70,46 @@ class ChannelListener:
         self._shift_hz = (first.center_hz if first.is_complex else 0) - tuning.channel_hz(number)
         self._mixer = Mixer(self._shift_hz - offsets.offset_hz, first.rate_hz)
         self._resampler = Resampler(first.rate_hz, RATE_HZ, min(_PASS_HZ, 0.49 * first.rate_hz))
-        self._recent = Tape()
+        self._recent = Pieces()
 
     def process(self, samples: Array) -> Iterator[Heard]:
-        heard = self.receiver.process(self._resampler.process(self._mixer.process(samples)) * self._gain)
-        return self._steering(heard, samples) if self._offsets.max_offset_hz else heard
+        self._recent.append(samples, round(_RECALL_S * self._first.rate_hz))
+        heard = self._sorted_out(
+            self.receiver.process(self._resampler.process(self._mixer.process(samples)) * self._gain)
+        )
+        return self._steering(heard) if self._offsets.max_offset_hz else heard
 
-    def _steering(self, heard: Iterator[Heard], samples: Array) -> Iterator[Heard]:
-        offsets, rate_hz, turns = self._offsets, self._first.rate_hz, []
-        self._recent.drop_before(self._recent.end - round(2 * CHUNK * rate_hz / RATE_HZ))
-        self._recent.append(samples)
+    def _around(self, one: Heard, before_s: float, after_s: float) -> Array:
+        """Empty if it has been forgotten."""
+        start = round((one.position / RATE_HZ - before_s) * self._first.rate_hz)
+        count = round((before_s + after_s) * self._first.rate_hz)
+        return self._recent.read(start, count)
+
+    def _sorted_out(self, heard: Iterator[Heard]) -> Iterator[Heard]:
+        rate_hz, center_hz = self._first.rate_hz, self._first.center_hz if self._first.is_complex else None
         for one in heard:
-            at_s = one.position / RATE_HZ
-            start = round((at_s - _AROUND_S[0]) * rate_hz)
+            unread = one.result in (BURST, "header_crc")
+            around = self._around(one, spread.BEFORE_S, spread.AFTER_S) if unread else None
+            if around is not None and spread.spans_channels(around, rate_hz, center_hz, self.number):
+                yield one._replace(result="several_channels")
+            elif one.result != BURST:
+                yield one
+
+    def _steering(self, heard: Iterator[Heard]) -> Iterator[Heard]:
+        offsets, errors_hz = self._offsets, []
+        for one in heard:
+            at_s = self._first.offset_s + one.position / RATE_HZ
             if one.fit:
-                turns.append(one.fit.line.turn)
-                offsets.settled_s = self._first.offset_s + at_s
-            elif self._first.offset_s + at_s - offsets.settled_s > _SEARCH_AFTER_S and start >= self._recent.start:
-                offsets.search(self._recent.read(start, round(sum(_AROUND_S) * rate_hz)), self._first, self.number)
-                offsets.settled_s = self._first.offset_s + at_s
+                errors_hz.append(_error_hz(one.fit))
+                offsets.settled_s = at_s
+            elif at_s - offsets.settled_s > _SEARCH_AFTER_S and len(around := self._around(one, *_AROUND_S)):
+                offsets.search(around, self._first, self.number)
+                offsets.settled_s = at_s
             yield one
-        if turns:  # gently, since frames still on their way were mixed before this correction
-            offsets.offset_hz += 0.25 * float(np.median(turns)) * _TURN_HZ
+        if errors_hz:  # gently, since frames still on their way were mixed before this correction
+            offsets.offset_hz += 0.25 * float(np.median(errors_hz))
         self._mixer.retune(self._shift_hz - offsets.offset_hz)
 
     def finish(self) -> Iterator[Heard]:
-        yield from self.receiver.process(self._resampler.flush() * self._gain)
-        yield from self.receiver.finish()
+        yield from self._sorted_out(self.receiver.process(self._resampler.flush() * self._gain))
+        yield from self._sorted_out(self.receiver.finish())

@@ -8,7 +8,7 @@ from typing import IO
 from gridsniff.dsp.stream import Fields
 
 MAX_LINE = 1 << 20
-MAX_PDU_BYTES = 2275
+MAX_PDU_BYTES = 9072  # PRIME's type B
 
 
 def _parse(line: str) -> tuple[bytes, Fields] | None:

@@ -2,12 +2,14 @@
 
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.blocks.streams import blocks_until
-from gridsniff.dsp.prime.frame_loss import decode_frames, measure
+from gridsniff.dsp.prime.decoder import PrimeDecoder
+from gridsniff.dsp.prime.frame_loss import measure
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.phy.layout import SCHEMES
 from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, false_frames, heading, row
 
 FRAMES = 2000
+adopted = []
 
 
 def near(margin_db, effort):
@@ -22,7 +24,10 @@ def near(margin_db, effort):
 
 def silent(effort):
     line = Impairments(0, tones=((55e3, 0), (81.3e3, 10)), impulse_db=25)
-    frames = decode_frames(blocks_until(line_samples([], impairments=line), 3600, 250e3), effort=effort)
+    decoder = PrimeDecoder(effort=effort)
+    blocks = blocks_until(line_samples([], impairments=line), 3600, 250e3)
+    frames = [record.fields for block in blocks for record in decoder.feed(block) if record.kind == "frame"]
+    adopted.extend(decoder.conventions.describe())
     return 0, len(frames), sum(frame["integrity"] == "ok" for frame in frames)
 
 
@@ -37,5 +42,6 @@ for name, trial in (
     row(name, *(f"{cheap} / {full}" for cheap, full in zip(*counts[-1], strict=True)))
 conclude(
     no_more_false_frames=all(full[1] <= cheap[1] for cheap, full in counts),
+    noise_adopts_no_convention=not adopted,
     no_wrong_frame_marked_ok=not any(cheap[2] or full[2] for cheap, full in counts),
 )

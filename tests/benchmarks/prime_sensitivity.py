@@ -6,11 +6,13 @@ import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.prime.frame_loss import measure
+from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES
 from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, false_frames, heading, row
 from tests.support import lines
 
 FRAMES = 600
 WHITE = Impairments(clock_ppm=60)
+TURNS = (0, 9 / 16, 0.25, 0.5, 0.81)
 tally = {"frames": 0, "wrong but ok": 0, "false": 0}
 
 
@@ -29,6 +31,10 @@ def loss(trial, scheme, snr):
     tally["wrong but ok"] += result.wrong_but_ok
     tally["false"] += false_frames(result)
     return result.loss
+
+
+def median_loss(scheme, snr, turns):
+    return np.median([loss(direct(WHITE, seed=seed, turn=turn), scheme, snr) for seed, turn in enumerate(turns, 1)])
 
 
 def threshold(trial, scheme, start):
@@ -64,10 +70,11 @@ cheap = thresholds("gridsniff, `effort = 0`", direct(WHITE, effort=0), textbook)
 full = thresholds("gridsniff", direct(WHITE), known)
 relay = thresholds("gridsniff, four 8-bit scopes in relay", relayed, known)
 at_target = show(
-    "Loss at the known channel's + 0.7 dB",
-    [loss(direct(WHITE, seed=1), s, k + 0.7) for s, k in zip(lines.ALL_SCHEMES, known, strict=True)],
+    "Loss at the known channel's + 0.3 dB, with a steady turn",
+    [median_loss(s, k + 0.3, TURNS) for s, k in zip(lines.ALL_SCHEMES, known, strict=True)],
     ".1%",
 )
+any_phase = thresholds("A random common phase", direct(WHITE, turn=None), known + 0.5)
 for name, line in (
     ("Echo of -6 dB at 40 µs", replace(WHITE, echoes=((40e-6, -6),))),
     ("Tones of -6 dB at 59.3 and 80.1 kHz", replace(WHITE, tones=((59.3e3, -6), (80.1e3, -6)))),
@@ -75,13 +82,21 @@ for name, line in (
 ):
     thresholds(f"{name}, `effort = 0`", direct(line, effort=0), textbook + 1)
     thresholds(name, direct(line), known + 1)
-print(f"\n{tally}")
+heading("Type B, SNR for 10 % loss, dB", *ALL_SCHEMES)
+for name, effort in (("`effort = 0`", 0), ("gridsniff", 4)):
+    trial = direct(WHITE, frame_type="B", effort=effort)
+    show(name, [threshold(trial, scheme, scheme.textbook_snr_db - effort / 3) for scheme in ALL_SCHEMES.values()])
+robust = median_loss(ALL_SCHEMES["dbpsk_robust"], -2.5, TURNS)
+print(f"\nRobust DBPSK loses {robust:.1%} at -2.5 dB\n{tally}")
 
 heading("True SNR, dB", "Mean error", "Worst error")
 worst = 0
 for snr in range(5, 31, 5):
     found = [
-        frame for scheme in lines.ALL_SCHEMES for frame in measure(scheme, Impairments(snr, clock_ppm=100), 50).frames
+        frame
+        for scheme in lines.ALL_SCHEMES
+        for turn in (9 / 16, None)
+        for frame in measure(scheme, Impairments(snr, clock_ppm=100), 25, turn=turn).frames
     ]
     errors = np.array([frame["quality"]["snr_db"] - snr for frame in found])
     worst = max(worst, np.abs(errors).max())
@@ -89,6 +104,8 @@ for snr in range(5, 31, 5):
 conclude(
     cheap_pass_within_1_db_of_the_textbook=(cheap - textbook).max() <= 1,
     at_most_a_tenth_lost_near_the_known_channel=at_target.max() <= 0.1,
+    a_random_phase_is_no_worse_than_the_textbook=(any_phase <= textbook).all(),
+    robust_dbpsk_works_at_minus_2_5_db=robust <= 0.1,
     relay_costs_under_half_a_db=(relay - full).max() < 0.5,
     no_wrong_frame_marked_ok=not tally["wrong but ok"],
     snr_within_1_db=worst <= 1 + 1e-9,

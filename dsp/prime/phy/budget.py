@@ -14,6 +14,9 @@ class Budget:
     def earn(self, samples: int) -> None:
         self._left = min(self._left + self._effort * samples / SYMBOL, self._effort * _SAVED_SYMBOLS)
 
+    def can_afford(self, symbols: float) -> bool:
+        return self._left >= symbols
+
     def afford(self, symbols: float) -> bool:
         if self._left < symbols:
             return False

@@ -1,4 +1,4 @@
-"""Estimates of the line: each carrier's gain, each carrier's noise, and the clock's drift through a frame."""
+"""Estimates of the line: each carrier's gain and each carrier's noise."""
 
 import numpy as np
 
@@ -100,38 +100,3 @@ def smooth_noise(raw: Array, count: float) -> Array:
         if raw[k] > limit:
             smooth[k] = raw[k]
     return smooth
-
-
-class Drift:
-    """Each symbol's common phase and phase slope, smoothed by what clocks can do.
-
-    A clock error turns each carrier in proportion to its frequency, which ties the slope to the phase. A radio's
-    oscillator turns all alike. Both also wander a little, as the mains' load and a relay's seams make them.
-    """
-
-    def __init__(self, symbols: int, center_bin: int, has_oscillator: bool) -> None:
-        self.phase = np.zeros(symbols)
-        self.slope = np.zeros(symbols)
-        time = np.arange(symbols, dtype=float)
-        steady, wander = np.outer(time, time), np.minimum.outer(time, time)
-        clock = (2 * np.pi * 140 / 128 * 100e-6) ** 2 * steady + (0.012 / 134) ** 2 * wander
-        common = (0.5 if has_oscillator else 0.002) ** 2 * steady + 0.1
-        self._prior = np.block(
-            [[center_bin**2 * clock + common, center_bin * clock], [center_bin * clock, clock + 1e-5]]
-        )
-
-    def turns(self) -> Array:
-        angles = (self.phase[:, None] + self.slope[:, None] * OFFSETS).astype(np.float32)
-        turns: Array = np.cos(angles) + 1j * np.sin(angles)
-        return turns
-
-    def update(self, pulls: Array, certainty: Array) -> None:
-        """One Newton step from the first symbols' log-likelihood: its slope and curvature by each carrier's phase."""
-        count, total = len(pulls), len(self.phase)
-        seen = np.concatenate((np.arange(count), total + np.arange(count)))
-        information = np.concatenate((certainty.sum(axis=1), certainty @ OFFSETS**2)) + 1e-6
-        gradient = np.concatenate((pulls.sum(axis=1), pulls @ OFFSETS))
-        measured = np.concatenate((self.phase[:count], self.slope[:count])) + gradient / information
-        links = self._prior[:, seen]
-        fitted = links @ np.linalg.solve(links[seen] + np.diag(1 / information), measured)
-        self.phase, self.slope = fitted[:total], fitted[total:]

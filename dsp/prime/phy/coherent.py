@@ -8,6 +8,7 @@ from gridsniff.dsp.blocks.impulses import impulse_weights
 from gridsniff.dsp.blocks.tones import without_sinusoids
 from gridsniff.dsp.coding import bcjr
 from gridsniff.dsp.prime.phy import channel, trellis
+from gridsniff.dsp.prime.phy.drift import Drift
 from gridsniff.dsp.prime.phy.layout import CARRIERS, SYMBOL
 from gridsniff.dsp.prime.phy.section import Section
 from gridsniff.dsp.stream import Array
@@ -27,43 +28,43 @@ class CoherentDetector:
         known: Array,
         gain: Array,
         noise: Array,
-        drift: channel.Drift,
+        drift: Drift,
     ) -> None:
         """`windows` are the samples, each row turned by `restart`; `carriers` their spectra after a first blanking."""
         self._windows, self._restart, self._carriers = windows, restart, carriers
         self._first = len(known)
         self._points = np.vstack((known, np.zeros((len(carriers) - len(known), CARRIERS), np.complex64)))
         self._shape = noise / noise.mean()
-        self.gain, self.noise, self.drift = gain, np.broadcast_to(noise, carriers.shape), drift
+        self.gain, self.noise, self.drift = gain, np.tile(noise.astype(np.float32), (len(carriers), 1)), drift
 
-    def _matched(self) -> Array:
-        matched: Array = self._carriers * (self.gain * self.drift.turns()).conj() / self.noise
+    def _matched(self, count: int | None = None) -> Array:
+        matched: Array = self._carriers[:count] * (self.gain * self.drift.turns[:count]).conj() / self.noise[:count]
         return matched
 
     def _follow_drift(self, matched: Array) -> None:
-        pulls = 2 * (matched * self._points[: len(matched)].conj()).imag
-        # Where the data is in doubt, the pulls' own spread tells how little they say.
-        certainty = np.minimum(pulls * pulls, 6 * channel.power(self.gain) / self.noise[: len(matched)])
-        sure = 2 * channel.power(self.gain) / self.noise[: len(matched)]
-        doubt = 1 - channel.power(self._points[: len(matched)]).mean(axis=1, keepdims=True)
-        self.drift.update(pulls, np.where(doubt < 0.05, sure, certainty))
+        self.drift.update(matched, self._points, 2 * channel.power(self.gain) / self.noise[: len(matched)])
 
     def acquire(self, bits: int) -> None:
         """Find the drift blindly, reaching further into the frame as it becomes known."""
-        if self._first:
-            self._follow_drift(self._matched()[: self._first])
-        reach = 2
-        while True:
-            matched = self._matched()[: self._first + reach]
-            self._points[self._first : len(matched)] = trellis.expected_points(matched[self._first :], bits)
+        self._follow_drift(self._matched(self._first))
+        done, reach = self._first, self._first + 2
+        while done < len(self._points):
+            if not self.drift.is_steady:
+                self.drift.turn_by(done, np.angle(trellis.phase_marks(self._matched(reach)[done:], bits)) / (1 << bits))
+            matched = self._matched(reach)
+            self._points[self._first : reach] = trellis.expected_points(matched[self._first :], bits)
             self._follow_drift(matched)
-            if len(matched) == len(self._points):
-                return
-            reach *= 2
+            done, reach = reach, 2 * reach - self._first
+
+    def steadiness(self, bits: int) -> float:
+        """After `acquire`: the log of the odds that the common phase follows the drift, against its being random."""
+        marks = 2 * trellis.phase_marks(self._matched()[self._first :], bits)
+        sizes = np.abs(marks)
+        return float((marks.real - sizes + np.log1p(2 * np.pi * sizes) / 2).sum())  # log I0, closely enough
 
     def _estimate(self) -> None:
         """Refit the gain, cancel tones and impulses against what was probably sent, and measure the noise that is left."""
-        turns, count = self.drift.turns(), len(self._points)
+        turns, count = self.drift.turns, len(self._points)
         raw = (self._carriers * (turns * self._points).conj()).mean(axis=0)
         variance = self.noise.mean(axis=0) / count
         usual = float(np.median(variance))
@@ -86,15 +87,20 @@ class CoherentDetector:
     def passes(self, section: Section, anchors: Array | None = None) -> Iterator[tuple[Array, Array]]:
         """Yield the decided bits and their coded LLRs after each pass. `anchors` are pilots' points, zero elsewhere."""
         used = section.used_coded_bits
-        priors = np.zeros(len(section.places), np.float32)
-        priors[used:] = bcjr.LLR_LIMIT  # the padding is zeros
+        from_code = np.zeros(len(section.places) // section.copies, np.float32)
+        from_code[used:] = bcjr.LLR_LIMIT  # the padding is zeros
+        priors = np.tile(from_code, section.copies)
         while True:
             matched = self._matched()
             own = matched[self._first :] if anchors is None else matched[self._first :] + 10 * anchors
             air, self._points[self._first :] = trellis.detect(own, section.to_air(section.descramble(priors)))
             llrs = section.from_air(air)
             yield section.decide(llrs), llrs
+            combined = section.combined(llrs)
             if section.coded:
-                priors[:used] = bcjr.extrinsic(llrs[:used])
+                from_code[:used] = bcjr.extrinsic(np.clip(combined[:used], -bcjr.LLR_LIMIT, bcjr.LLR_LIMIT))
+            priors = from_code
+            if section.copies > 1:  # each copy learns from the others too
+                priors = np.clip(np.tile(from_code + combined, section.copies) - llrs, -bcjr.LLR_LIMIT, bcjr.LLR_LIMIT)
             self._follow_drift(matched)
             self._estimate()

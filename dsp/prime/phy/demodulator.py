@@ -1,13 +1,20 @@
-"""The two steps from a preamble to a frame, and the budget that they share."""
+"""The two steps from a preamble to a frame, and the budgets that they draw on."""
 
+from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.phy.budget import Budget
 from gridsniff.dsp.prime.phy.header_reader import HeaderReader
 from gridsniff.dsp.prime.phy.payload_reader import Method, PayloadReader
 
+_SEARCH_EFFORT = 0.25  # some 50 type A headers a second, whatever `effort` is: a deaf node is of no use
+
 
 class Demodulator:
-    def __init__(self, conventions: Conventions, channel_number: int, has_oscillator: bool, method: Method) -> None:
-        self.budget = Budget(method.effort)
-        self.headers = HeaderReader(conventions, channel_number, has_oscillator, self.budget)
-        self.payloads = PayloadReader(conventions, channel_number, has_oscillator, method, self.budget)
+    def __init__(self, adoption: Adoption[Conventions], channel_number: int, method: Method) -> None:
+        self._budgets = dear, searches = Budget(method.effort), Budget(_SEARCH_EFFORT)
+        self.headers = HeaderReader(adoption, channel_number, dear, searches)
+        self.payloads = PayloadReader(channel_number, method, dear)
+
+    def earn(self, samples: int) -> None:
+        for budget in self._budgets:
+            budget.earn(samples)

@@ -1,27 +1,28 @@
-"""Reads the header after a chirp: differentially, and coherently if that fails."""
+"""Reads the header after a preamble: differentially, then with other conventions, then coherently."""
 
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from gridsniff.dsp.prime.conventions import Conventions
-from gridsniff.dsp.prime.phy import channel, differential, quality, section, transmitter
+from gridsniff.dsp.blocks.adoption import Adoption
+from gridsniff.dsp.prime.conventions import CHOICES, Conventions
+from gridsniff.dsp.prime.phy import channel, differential, quality, search, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
 from gridsniff.dsp.prime.phy.budget import Budget
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
-from gridsniff.dsp.prime.phy.layout import (
-    CARRIERS,
-    HEADER_SYMBOLS,
-    OFFSETS,
-)
+from gridsniff.dsp.prime.phy.drift import Drift
+from gridsniff.dsp.prime.phy.layout import CARRIERS, CHIRP, OFFSETS, TYPE_B, Form
+from gridsniff.dsp.prime.phy.preamble import Preamble
 from gridsniff.dsp.prime.phy.symbols import blanked_carriers, cut_carriers, cut_windows
 from gridsniff.dsp.prime.tuning import center_bin
 from gridsniff.dsp.stream import Array, Fields
 
-_LEAST_HEADER_SNR = 0.7  # noise that passes the CRC by chance fits worse than this
+_LEAST_SNR = {"A": 0.7, "B": 0.2}  # noise that passes the CRC by chance fits worse than this
+_CLEAN_ERROR_RATE = {"A": 0.04, "B": 0.15}  # below it, the code alone shows that the bits are right
 _HEADER_PASSES = 4
-_LEAKAGE = 0.3  # SNR x turn^2, at which it costs 0.1 dB
+_LEAKAGE = 0.35  # SNR x offset^2, at which it costs 0.1 dB
 
 
 class HeaderFit(NamedTuple):
@@ -29,78 +30,151 @@ class HeaderFit(NamedTuple):
 
     header: phy_header.Header
     line: quality.Fit
+    bits: Array
     bit_errors: int
+    offset: float  # the frequency error that was taken out before the fit
+    conventions: Conventions
+    needs_proof: bool = False  # it was found among many readings, so only the MAC's check can vouch for it
+
+
+class _Heard(NamedTuple):
+    form: Form
+    samples: Array
+    carriers: Array
+    air: Array
 
 
 class HeaderReader:
-    def __init__(self, conventions: Conventions, channel_number: int, has_oscillator: bool, budget: Budget) -> None:
-        self._conventions = conventions
-        self._center_bin, self._has_oscillator = center_bin(channel_number), has_oscillator
-        self._header = section.header_section(conventions)
-        self._restart = transmitter.symbol_turns(HEADER_SYMBOLS, channel_number).conj().reshape(-1, 1)
-        self._chirp = channel.spectra(transmitter.chirp(conventions))
-        self._anchors = np.zeros((HEADER_SYMBOLS, CARRIERS), np.complex64)
-        self._pilots = section.pilot_phases(conventions)[0]
-        self._anchors[:, section.HEADER_PILOTS] = section.EIGHTHS[self._pilots]
-        self._budget = budget
+    def __init__(self, adoption: Adoption[Conventions], channel_number: int, budget: Budget, searches: Budget) -> None:
+        self._adoption, self._budget, self._searches = adoption, budget, searches
+        self._center_bin = center_bin(channel_number)
+        self._restart = transmitter.symbol_turns(TYPE_B.header_symbols, channel_number).conj().reshape(-1, 1)
+        self._chirps = {sweep: channel.spectra(transmitter.chirp(sweep)) for sweep in CHOICES["chirp"]}
 
-    def read(self, chirp: Array | None, samples: Array, shape: Array, stages: Fields | None) -> HeaderFit | str:
-        """The header, or why there is none. Given the chirp's samples, it tries the coherent detector too."""
+    def read(
+        self, preamble: Preamble, chirps: Array | None, samples: Array, shape: Array, stages: Fields | None
+    ) -> HeaderFit | str:
+        """The header, or why there is none. Given the chirps' samples, it tries the dear ways too."""
+        form, sweep = preamble.form, preamble.sweep
+        if sweep not in self._adoption.open_values("b_chirp" if form is TYPE_B else "chirp"):
+            return "other_sweep"
         carriers = cut_carriers(samples, self._restart, 0.0)
         steps, air = differential.header_steps(carriers, shape)
-        llrs = self._header.from_air(air)
-        bits = self._header.decide(llrs)
+        heard, everyone = _Heard(form, samples, carriers, air), self._adoption.trusted(form.name)
+        trusted = [conventions for conventions in everyone if conventions.sweep(form.name) == sweep]
+        result: HeaderFit | str = "header_crc"
+        for conventions in trusted:
+            if _is_settled(result := self._fit(heard, conventions)):
+                break
+        if chirps is not None and not _is_settled(result):
+            result = self._search(heard, sweep) or self._coherently(heard, trusted, chirps, shape) or result
         if stages is not None:
-            stages.update(header_carriers=carriers, header_steps=steps, header_llrs=llrs, header_bits=bits)
-        result = self._fit_header(bits, llrs, carriers, samples)
-        if (
-            isinstance(result, HeaderFit)
-            or result == "type_bc"
-            or chirp is None
-            or not self._budget.afford(HEADER_SYMBOLS)
-        ):
-            return result
-        detector = self._header_detector(chirp, cut_windows(samples, self._restart, 0.0), carriers, shape)
-        for bits, _ in islice(detector.passes(self._header, self._anchors), _HEADER_PASSES):
-            better = self._fit_header(bits, llrs, carriers, samples)
-            if isinstance(better, HeaderFit) or better == "type_bc":
-                if stages is not None:
-                    stages.update(header_bits=bits)
-                return better
+            fit = None if isinstance(result, str) else result
+            conventions = fit.conventions if fit else (trusted or everyone)[0]
+            part = section.header_section(conventions, form)
+            llrs = part.from_air(air)
+            stages.update(header_carriers=carriers, header_steps=steps, header_llrs=llrs, header_section=part)
+            stages.update(header_bits=fit.bits if fit else part.decide(llrs), conventions=conventions)
         return result
 
-    def _header_detector(self, chirp: Array, windows: Array, carriers: Array, shape: Array) -> CoherentDetector:
+    def _search(self, heard: _Heard, sweep: str) -> HeaderFit | str | None:
+        if not self._searches.afford(heard.form.header_symbols):
+            return None
+        for conventions in search.alternatives(heard.form, sweep, heard.air, self._adoption):
+            if isinstance(fit := self._fit(heard, conventions), HeaderFit):
+                clean = fit.bit_errors < _CLEAN_ERROR_RATE[heard.form.name] * heard.air.size
+                if clean or not self._only_the_check_differs(fit):
+                    return fit._replace(needs_proof=not clean)
+            elif fit == "type_bc":
+                return fit
+        return None
+
+    def _only_the_check_differs(self, fit: HeaderFit) -> bool:
+        """From a confirmed set. In a noisy header that is most likely a bit error, which the dear detector may mend."""
+        kind = fit.header.form.name
+        variants = (replace(fit.conventions, header_crc=variant) for variant in CHOICES["header_crc"])
+        return any(self._adoption.holds(kind, conventions) for conventions in variants)
+
+    def _coherently(
+        self, heard: _Heard, trusted: list[Conventions], chirps: Array, shape: Array
+    ) -> HeaderFit | str | None:
+        form = heard.form
+        for conventions in trusted:
+            if not self._budget.afford(form.header_symbols):
+                break
+            anchors = np.zeros((form.header_symbols, CARRIERS), np.complex64)
+            anchors[:, section.HEADER_PILOTS] = section.EIGHTHS[section.pilot_phases(conventions.pilot_pn, form)[0]]
+            gain = self._chirp_gain(chirps, conventions.sweep(form.name))
+            passes = self._detector(heard, gain, anchors, shape).passes(
+                section.header_section(conventions, form), anchors
+            )
+            for bits, _ in islice(passes, _HEADER_PASSES):
+                if _is_settled(result := self._fit(heard, conventions, bits)):
+                    return result
+        return None
+
+    def _chirp_gain(self, chirps: Array, sweep: str) -> Array:
+        sent = self._chirps[sweep]
+        each = blanked_carriers(chirps.reshape(-1, CHIRP)) * sent.conj() / channel.power(sent).mean()
+        # A train's chirps differ in sign, and by what a frequency error turns them.
+        raw = (each * np.exp(-1j * np.angle((each * each[0].conj()).sum(axis=1, keepdims=True)))).mean(axis=0)
+        return channel.smooth_gain(raw.astype(np.complex64), float(channel.power(np.diff(raw)).mean()) / 2)[0]
+
+    def _detector(self, heard: _Heard, gain: Array, anchors: Array, shape: Array) -> CoherentDetector:
         """Take the gain's shape from the chirp, and its delay, phase and size from the header itself."""
-        heard = blanked_carriers(chirp[None])[0] * self._chirp.conj() / channel.power(self._chirp).mean()
-        variance = float(channel.power(np.diff(heard)).mean()) / 2
-        gain, _ = channel.smooth_gain(heard.astype(np.complex64), variance)
+        carriers = heard.carriers
         squares = (carriers * gain.conj() / shape) ** 2
         gain = gain * np.exp(0.5j * channel.phase_slope(squares) * OFFSETS)
         matched = carriers * gain.conj() / shape
         phases = np.angle((matched**2).sum(axis=1)) / 2
         aligned = matched * np.exp(-1j * phases)[:, None]
-        flips = np.where((aligned * self._anchors).real.sum(axis=1) < 0, -1, 1)
+        flips = np.where((aligned * anchors).real.sum(axis=1) < 0, -1, 1)
         turns = (flips * np.exp(-1j * phases)).astype(np.complex64)[:, None]
         noise = 2 * float((aligned.imag**2 * shape).mean() / (channel.power(gain) / shape).mean()) + channel.TINY
         signal = max(float(channel.power(carriers).mean()) - noise, 0.3 * noise)
         gain = (gain * np.sqrt(signal / (channel.power(gain).mean() + channel.TINY))).astype(np.complex64)
-        drift = channel.Drift(HEADER_SYMBOLS, self._center_bin, self._has_oscillator)
+        windows, restart = cut_windows(heard.samples, self._restart, 0.0), self._restart[: len(carriers)]
+        drift = Drift(len(carriers), self._center_bin, None)
         return CoherentDetector(
-            windows * turns,
-            self._restart[:HEADER_SYMBOLS] * turns,
-            carriers * turns,
-            self._anchors[:0],
-            gain,
-            noise * shape,
-            drift,
+            windows * turns, restart * turns, carriers * turns, anchors[:0], gain, noise * shape, drift
         )
 
-    def _fit_header(self, bits: Array, llrs: Array, carriers: Array, samples: Array) -> HeaderFit | str:
-        header = phy_header.unpack(bits, self._conventions)
+    def _fit(self, heard: _Heard, conventions: Conventions, bits: Array | None = None) -> HeaderFit | str:
+        """With the differential detector's bits, unless others are given."""
+        part = section.header_section(conventions, heard.form)
+        llrs = part.from_air(heard.air)
+        bits = part.decide(llrs) if bits is None else bits
+        header = phy_header.unpack(bits, conventions, heard.form)
         if isinstance(header, str):
             return header
-        points, bit_errors = self._header.header_points(bits, llrs, self._pilots)
-        line = quality.fit_header(carriers, points)
-        if line.snr * line.turn**2 > _LEAKAGE:  # the frequency error's own leakage would show as noise
-            line = quality.fit_header(cut_carriers(samples, self._restart, line.turn), points)
-        return HeaderFit(header, line, bit_errors) if line.snr >= _LEAST_HEADER_SNR else "header_crc"
+        coded, offset = part.encode(bits), 0.0
+        line, conventions = self._fit_line(heard, part, coded, conventions)
+        for _ in range(2):
+            if line.snr * line.offset**2 > _LEAKAGE:  # it would show as noise
+                offset += line.offset
+                line = quality.fit_header(cut_carriers(heard.samples, self._restart, offset), line.points)
+        if line.snr < _LEAST_SNR[heard.form.name]:
+            return "header_crc"
+        return HeaderFit(header, line, bits, section.wrong_bits(llrs, coded), offset, conventions)
+
+    def _fit_line(
+        self, heard: _Heard, part: section.Section, coded: Array, conventions: Conventions
+    ) -> tuple[quality.Fit, Conventions]:
+        """The pilots' sequence is unconfirmed, so a header that fits far better with other pilots gets those."""
+
+        def with_pilots(pilot_pn: str) -> quality.Fit:
+            pilots = section.pilot_phases(pilot_pn, heard.form)[0]
+            return quality.fit_header(heard.carriers, part.header_points(coded, pilots))
+
+        line = with_pilots(conventions.pilot_pn)
+        if line.snr < 3:
+            for pilot_pn in set(self._adoption.open_values("pilot_pn")) - {conventions.pilot_pn}:
+                if (other := with_pilots(pilot_pn)).snr > line.snr:
+                    line, conventions = other, replace(conventions, pilot_pn=pilot_pn)
+            free = quality.fit_header(heard.carriers, quality.with_free_pilots(heard.carriers, line.points))
+            line = free if free.snr > max(2 * line.snr, 2.5) else line
+        return line, conventions
+
+
+def _is_settled(result: HeaderFit | str) -> bool:
+    return isinstance(result, HeaderFit) or result == "type_bc"

@@ -1,11 +1,14 @@
-"""The shape of a PRIME type A frame, at the 62.5 kS/s complex baseband that the receiver works in.
+"""The shapes of PRIME's frames, at the 62.5 kS/s complex baseband that the receiver works in.
 
-    | chirp 128 | header: 2 symbols | payload: 0 to 63 symbols |      a symbol: guard 12, FFT 128
+    A:   | chirp 128 | header: 2 symbols | payload: 0 to 63 symbols |      a symbol: guard 12, FFT 128
+    B:   | 4 chirps, the last negated | header: 4 symbols | payload: 1 to 252 symbols |
+    BC:  | type A's chirp and header, which only reserve the line | a type B frame |
 
 Each symbol has 97 carriers. Data rides on the phase step from one carrier to the next.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +29,24 @@ BAND_HZ = CARRIERS * SPACING_HZ
 OFFSETS = np.arange(CARRIERS) - CARRIERS // 2
 
 
-def frame_length(payload_symbols: int) -> int:
-    return CHIRP + (HEADER_SYMBOLS + payload_symbols) * SYMBOL
+class Form(NamedTuple):
+    name: str
+    chirps: int
+    header_symbols: int
+    max_symbols: int
+
+    def length(self, payload_symbols: int) -> int:
+        return self.chirps * CHIRP + (self.header_symbols + payload_symbols) * SYMBOL
+
+
+TYPE_A, TYPE_B = Form("A", 1, HEADER_SYMBOLS, MAX_SYMBOLS), Form("B", 4, 4, 252)
+FORMS = {"A": TYPE_A, "B": TYPE_B, "BC": TYPE_B}
+BC_LEAD = TYPE_A.length(0)
+COPIES = 4  # of a type B header and of a robust payload
+
+
+def frame_length(payload_symbols: int, frame_type: str = "A") -> int:
+    return FORMS[frame_type].length(payload_symbols) + BC_LEAD * (frame_type == "BC")
 
 
 @dataclass(frozen=True)
@@ -37,14 +56,21 @@ class Scheme:
     bits: int  # on each phase step
     coded: bool
     textbook_snr_db: float  # where plain differential detection loses a tenth of 100-byte frames
+    copies: int = 1
 
     @property
     def symbol_bytes(self) -> int:
+        """In one symbol and its copies."""
         return STEPS * self.bits // (16 if self.coded else 8)
 
     @property
     def max_pdu_bytes(self) -> int:
         return HEADER_PDU_BYTES + MAX_SYMBOLS * self.symbol_bytes - self.coded
+
+    def most_bytes(self, frame_type: str) -> int:
+        if frame_type == "A":
+            return self.max_pdu_bytes
+        return TYPE_B.max_symbols // self.copies * self.symbol_bytes - self.coded
 
 
 SCHEMES = {
@@ -58,3 +84,8 @@ SCHEMES = {
         Scheme("d8psk_cc", 6, 3, True, 9.5),
     )
 }
+ROBUST_SCHEMES = {  # in types B and BC only
+    scheme.name: scheme
+    for scheme in (Scheme("dbpsk_robust", 12, 1, True, -1.5, COPIES), Scheme("dqpsk_robust", 13, 2, True, 0.9, COPIES))
+}
+ALL_SCHEMES = SCHEMES | ROBUST_SCHEMES

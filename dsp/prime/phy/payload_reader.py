@@ -1,22 +1,18 @@
 """Reads the payload that a header announced: differentially, and coherently where that may help."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.phy import channel, differential, quality, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
 from gridsniff.dsp.prime.phy.budget import Budget
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
+from gridsniff.dsp.prime.phy.drift import Drift
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
-from gridsniff.dsp.prime.phy.layout import (
-    HEADER_SYMBOLS,
-    MAX_SYMBOLS,
-    OFFSETS,
-)
+from gridsniff.dsp.prime.phy.layout import OFFSETS, TYPE_B
 from gridsniff.dsp.prime.phy.symbols import cut_carriers, cut_windows
 from gridsniff.dsp.prime.tuning import center_bin
 from gridsniff.dsp.stream import Array, Fields
@@ -26,6 +22,7 @@ Check = Callable[[bytes], bool | None]
 
 _CODED_PASSES, _UNCODED_PASSES = 8, 4
 _SAFE_MARGIN_DB = 3.0
+_SURE_ODDS = 8.0  # a logarithm
 
 
 @dataclass(frozen=True)
@@ -44,28 +41,22 @@ class Frame(NamedTuple):
 
 
 class PayloadReader:
-    def __init__(
-        self, conventions: Conventions, channel_number: int, has_oscillator: bool, method: Method, budget: Budget
-    ) -> None:
-        self._conventions, self._method, self._budget = conventions, method, budget
-        self._center_bin, self._has_oscillator = center_bin(channel_number), has_oscillator
-        self._restart = transmitter.symbol_turns(HEADER_SYMBOLS + MAX_SYMBOLS, channel_number).conj().reshape(-1, 1)
+    def __init__(self, channel_number: int, method: Method, budget: Budget) -> None:
+        self._method, self._budget, self._center_bin = method, budget, center_bin(channel_number)
+        longest = TYPE_B.header_symbols + TYPE_B.max_symbols
+        self._restart = transmitter.symbol_turns(longest, channel_number).conj().reshape(-1, 1)
 
     def read(self, fit: HeaderFit, samples: Array, shape: Array, check: Check, stages: Fields | None) -> Frame:
         """`samples` start at the header's first window."""
-        header, line = fit.header, fit.line
-        wrong, counted = fit.bit_errors, 2 * phy_header.BITS
-        carriers = cut_carriers(samples, self._restart, line.turn)
+        header, line, first = fit.header, fit.line, fit.header.form.header_symbols
+        wrong, counted = fit.bit_errors, first * len(section.HEADER_DATA_STEPS)
+        carriers = cut_carriers(samples, self._restart, fit.offset)
         if not header.symbols:
-            return Frame(
-                header, header.pdu_start, quality.measure(line, carriers[HEADER_SYMBOLS:], [], wrong / counted), 0
-            )
-        payload, phases_of = section.payload_section(header, self._conventions), line.gain
+            return Frame(header, header.pdu_start, quality.measure(line, carriers[first:], [], wrong / counted), 0)
+        payload, phases_of = section.payload_section(header, fit.conventions), line.gain
         if self._method.slope_only:
             phases_of = np.exp(1j * channel.phase_slope(line.gain) * OFFSETS).astype(np.complex64)
-        steps, sizes, air = differential.payload_steps(
-            carriers[HEADER_SYMBOLS:], line.gain, phases_of, shape, payload.bits
-        )
+        steps, sizes, air = differential.payload_steps(carriers[first:], line.gain, phases_of, shape, payload.bits)
         llrs = payload.from_air(np.sign(air) if self._method.hard_decisions else air)
 
         def to_pdu(bits: Array) -> bytes:
@@ -81,15 +72,13 @@ class PayloadReader:
         if verdict is False or (
             verdict is None and errors.max() > 10 ** (-(header.scheme.textbook_snr_db + _SAFE_MARGIN_DB) / 10)
         ):
-            windows = cut_windows(samples, self._restart, line.turn)
-            drift = channel.Drift(len(windows), self._center_bin, self._has_oscillator)
-            drift.phase[:HEADER_SYMBOLS] = 0, line.turn
-            detector = CoherentDetector(
-                windows, self._restart[: len(windows)], carriers, line.points, line.gain, line.noise * shape, drift
-            )
-            better, passes = self._iterate(detector, payload, lambda bits: check(to_pdu(bits)), errors)
-            if better is not None:
-                pdu, coded, errors = judge(bits := better)
+            for detector in self._detectors(fit, samples, carriers, shape, payload):
+                better, more, verdict = self._iterate(detector, payload, lambda bits: check(to_pdu(bits)), errors)
+                passes += more
+                if better is not None and (verdict or passes == more):
+                    pdu, coded, errors = judge(bits := better)
+                if verdict is not False:
+                    break
         if payload.coded:  # an uncoded payload corrects nothing, so then the header alone is counted
             wrong, counted = wrong + section.wrong_bits(llrs, coded), counted + len(llrs)
         if stages is not None:
@@ -97,26 +86,49 @@ class PayloadReader:
                 section=payload, carriers=carriers, steps=steps / sizes, llrs=llrs, coded_bits=coded, bits=bits
             )
             stages.update(symbol_errors=np.concatenate((line.errors, errors)))
-        return Frame(
-            header, pdu, quality.measure(line, carriers[HEADER_SYMBOLS:], errors.tolist(), wrong / counted), passes
-        )
+        return Frame(header, pdu, quality.measure(line, carriers[first:], errors.tolist(), wrong / counted), passes)
+
+    def _detectors(
+        self, fit: HeaderFit, samples: Array, carriers: Array, shape: Array, payload: section.Section
+    ) -> Iterator[CoherentDetector]:
+        """One for a steady common phase and one for a random one: the likelier first, and alone if it is sure."""
+        line = fit.line
+
+        def acquired(drift: Drift) -> CoherentDetector:
+            detector = CoherentDetector(
+                windows, self._restart[: len(windows)], carriers, line.points, line.gain, line.noise * shape, drift
+            )
+            detector.acquire(payload.bits)
+            return detector
+
+        if not self._budget.can_afford(payload.symbols):
+            return
+        windows = cut_windows(samples, self._restart, fit.offset)
+        steady = acquired(Drift(len(windows), self._center_bin, line.turn))
+        odds = steady.steadiness(payload.bits)
+        if odds > 0:
+            yield steady
+        if odds < _SURE_ODDS:
+            free = Drift(len(windows), self._center_bin, None)
+            free.turn_by(0, line.phases)
+            yield acquired(free)
+        if -_SURE_ODDS < odds <= 0:
+            yield steady
 
     def _iterate(
         self, detector: CoherentDetector, payload: section.Section, check: Callable[[Array], bool | None], errors: Array
-    ) -> tuple[Array | None, int]:
-        """Run coherent passes until the check holds or the bits settle. None means: keep the cheap result."""
-        bits, passes = None, 0
+    ) -> tuple[Array | None, int, bool | None]:
+        """Run coherent passes until the check holds or the bits settle. No bits means: keep the cheap result."""
+        bits: Array | None = None
+        passes, verdict = 0, None
         results = detector.passes(payload)
         while passes < (_CODED_PASSES if payload.coded else _UNCODED_PASSES) and self._budget.afford(payload.symbols):
-            if not passes:
-                detector.acquire(payload.bits)
             passes += 1
             previous, (bits, _) = bits, next(results)
-            verdict = check(bits)
-            if verdict:
-                return bits, passes
+            if verdict := check(bits):
+                return bits, passes, verdict
             if verdict is None and previous is not None and np.array_equal(bits, previous):
                 break
         # With no check to ask, trust the coherent model only if it explains the frame about as well.
         unexplained = float((detector.noise / (channel.power(detector.gain) + channel.TINY)).mean())
-        return (bits if unexplained < 2 * float(errors.mean()) else None), passes
+        return (bits if unexplained < 2 * float(errors.mean()) else None), passes, verdict

@@ -1,4 +1,4 @@
-"""Finds chirps. Only each sample's phase is correlated, so neither the level nor an impulse sways the score."""
+"""Finds chirps of either sweep. Only each sample's phase is correlated, so neither the level nor an impulse sways the score."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,7 @@ import numpy as np
 
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.prime.conventions import Conventions
-from gridsniff.dsp.prime.phy.layout import CHIRP, GUARD
+from gridsniff.dsp.prime.phy.layout import CHIRP, GUARD, TYPE_A, TYPE_B, Form
 from gridsniff.dsp.prime.phy.transmitter import chirp
 from gridsniff.dsp.stream import Array
 
@@ -17,15 +16,17 @@ SURELY_A_CHIRP = 0.26
 _SIZE = 1024
 _HOP = _SIZE - CHIRP
 _APART = CHIRP // 2  # weaker peaks this close are echoes
-_LOOK_AROUND = CHIRP + 2
+_LOOK_AROUND = 3 * CHIRP + _APART + 2
+_SWEEPS = ("up", "down")
 
 
 class Preamble(NamedTuple):
     position: int  # of the strongest path
     centroid: float  # of all paths
     score: float
-    repeated: bool  # another chirp adjoins it, as in type B
-    profile: Array  # the score from one chirp's length before to one after
+    form: Form
+    sweep: str
+    powers: Array  # of the correlation, from a chirp's length before the first chirp to as far after the last
 
 
 @kernel
@@ -38,38 +39,79 @@ def _phase_only(samples: Array) -> Array:
 
 
 @kernel
-def _powers(correlation: Array) -> Array:
-    """Of the part of each block that the circular correlation gets right."""
-    power = np.empty((len(correlation), _HOP), np.float32)
-    for block in range(len(power)):
-        for n in range(_HOP):
-            power[block, n] = correlation[block, n].real ** 2 + correlation[block, n].imag ** 2
-    return power.ravel()
+def _append_powers(held: Array, correlation: Array) -> Array:
+    """Of the part of each block that the circular correlation gets right. Shapes: (sweep, n) and (sweep, block, n)."""
+    count, blocks = held.shape[1], correlation.shape[1]
+    power = np.empty((len(held), count + blocks * _HOP), np.float32)
+    for sweep in range(len(held)):
+        for n in range(count):
+            power[sweep, n] = held[sweep, n]
+        for block in range(blocks):
+            source, target = correlation[sweep, block], power[sweep, count + block * _HOP :]
+            for n in range(_HOP):
+                target[n] = source[n].real ** 2 + source[n].imag ** 2
+    return power
 
 
 @kernel
-def _find_peaks(power: Array, scores: Array, first: int, last: int) -> list[tuple[int, int, float, float, float]]:
-    """For each: its place, its strongest path, its centroid, its score, and the best score a chirp's length away."""
+def _score(power: Array, n: int) -> float:
+    return float(power[n] + power[n + 1])  # a chirp between two samples shares its power between them
+
+
+@kernel
+def _is_peak(power: Array, n: int) -> bool:
+    own, away = _score(power, n), 1
+    while away < _APART and _score(power, n - away) < own >= _score(power, n + away):
+        away += 1
+    return away == _APART
+
+
+@kernel
+def _train(power: Array, n: int) -> tuple[int, int]:
+    """The first chirp and the count: four if the one at `n` stands in a train, of which one may be spoilt."""
+    start, chirps, best, least = n, 1, 0.0, max(0.08, 0.3 * _score(power, n))
+    for first in range(n - 3 * CHIRP, n + 1, CHIRP):
+        total, present = 0.0, 0
+        for place in range(first, first + 4 * CHIRP, CHIRP):
+            total, present = total + _score(power, place), present + (_score(power, place) > least)
+        if present >= 3 and total > best:
+            start, chirps, best = first, 4, total
+    return start, chirps
+
+
+@kernel
+def _find_peaks(power: Array, first: int, last: int) -> list[tuple[int, int, float, float, int]]:
+    """For each: its place, its strongest path, its centroid, its score, and its number of chirps."""
     found = []
-    for n in range(first, last):
-        if scores[n] > WORTH_TRYING and scores[n - _APART : n + _APART].argmax() == _APART:
-            total = moment = 0.0
-            for place in range(n - GUARD, n + GUARD + 1):
-                total += max(power[place] - 0.04, 0.0)
-                moment += max(power[place] - 0.04, 0.0) * (place - n)
-            beside = float(max(scores[n - CHIRP], scores[n + CHIRP]))
-            found.append((n, n + int(power[n + 1] > power[n]), n + moment / total, float(scores[n]), beside))
+    for stride in range(first, last, 64):
+        ahead, highest = power[stride : min(stride + 64, last) + 1], np.float32(0)
+        for n in range(len(ahead) - 1):
+            highest = max(highest, ahead[n] + ahead[n + 1])
+        if highest <= WORTH_TRYING:
+            continue
+        for n in range(stride, min(stride + 64, last)):
+            if _score(power, n) <= WORTH_TRYING or not _is_peak(power, n):
+                continue
+            start, chirps = _train(power, n)
+            total, moment, score = 1e-9, 0.0, 0.0
+            for middle in range(start, start + chirps * CHIRP, CHIRP):
+                score += _score(power, middle) / chirps
+                for place in range(middle - GUARD, middle + GUARD + 1):
+                    total += max(power[place] - 0.04, 0.0)
+                    moment += max(power[place] - 0.04, 0.0) * (place - middle)
+            found.append((start, start + int(power[n + 1] > power[n]), start + moment / total, score, chirps))
     return found
 
 
 class PreambleFinder:
-    def __init__(self, conventions: Conventions) -> None:
-        self._matched = np.conj(np.fft.fft(chirp(conventions), _SIZE)) / CHIRP
+    def __init__(self) -> None:
+        self._matched = np.conj(np.fft.fft([[chirp(sweep)] for sweep in _SWEEPS], _SIZE)) / CHIRP
         # A capture may start inside its first chirp.
         self._phases = Tape(lead_in=CHIRP)
-        self._power = Tape(np.float32, lead_in=_LOOK_AROUND)
-        self._power.start -= CHIRP
+        self._power = np.zeros((len(_SWEEPS), _LOOK_AROUND + CHIRP), np.float32)
+        self._start = -2 * CHIRP - _LOOK_AROUND  # of the powers
         self.searched_to = -CHIRP
+        self._train_ends = dict.fromkeys(_SWEEPS, -CHIRP)
 
     def process(self, samples: Array) -> list[Preamble]:
         self._phases.append(_phase_only(samples))
@@ -78,26 +120,27 @@ class PreambleFinder:
             return []
         item = self._phases.data.itemsize
         blocks = np.ndarray((hops, _SIZE), np.complex64, self._phases.data, strides=(_HOP * item, item))
-        spectra = np.fft.fft(blocks, norm="ortho")  # with no scale, numpy works in doubles
-        spectra *= self._matched
+        spectra = np.fft.fft(blocks, norm="ortho") * self._matched  # with no scale, numpy works in doubles
         correlation = np.fft.ifft(spectra, norm="ortho", out=spectra)
         self._phases.take(hops * _HOP)
-        self._power.drop_before(self.searched_to - _LOOK_AROUND)
-        self._power.append(_powers(correlation))
-        return self._peaks()
-
-    def _peaks(self) -> list[Preamble]:
-        power, start = self._power.data, self._power.start
-        scores = power[:-1] + power[1:]  # a chirp between two samples shares its power between them
-        first, last = self.searched_to - start, len(scores) - _LOOK_AROUND
-        self.searched_to = start + last
-        return [
-            Preamble(
-                start + strongest,
-                start + centroid,
-                score,
-                beside > max(0.11, 0.4 * score),
-                scores[n - CHIRP : n + CHIRP + 1],
-            )
-            for n, strongest, centroid, score, beside in _find_peaks(power, scores, first, last)
+        dropped = self.searched_to - _LOOK_AROUND - CHIRP - self._start
+        self._power, self._start = _append_powers(self._power[:, dropped:].copy(), correlation), self._start + dropped
+        first, last = self.searched_to - self._start, self._power.shape[1] - _LOOK_AROUND - CHIRP
+        self.searched_to = self._start + last
+        found = [
+            preamble
+            for sweep, power in zip(_SWEEPS, self._power, strict=True)
+            for preamble in self._peaks(sweep, power, first, last)
         ]
+        return sorted(found, key=lambda preamble: preamble.position)
+
+    def _peaks(self, sweep: str, power: Array, first: int, last: int) -> list[Preamble]:
+        found = []
+        for n, strongest, centroid, score, chirps in _find_peaks(power, first, last):
+            if self._start + n < self._train_ends[sweep]:
+                continue
+            if chirps > 1:
+                self._train_ends[sweep] = self._start + n + chirps * CHIRP - _APART
+            form, around = TYPE_A if chirps == 1 else TYPE_B, power[n - CHIRP : n + chirps * CHIRP + 2]
+            found.append(Preamble(self._start + strongest, self._start + centroid, score, form, sweep, around))
+        return found

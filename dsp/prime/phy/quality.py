@@ -8,11 +8,16 @@ from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING
 from gridsniff.dsp.prime.phy import differential
 from gridsniff.dsp.prime.phy.channel import TINY, smooth_gain
-from gridsniff.dsp.prime.phy.layout import CARRIERS, HEADER_SYMBOLS
+from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, SYMBOL
 from gridsniff.dsp.prime.phy.section import HEADER_DATA_STEPS
 from gridsniff.dsp.stream import Array
 
-_HEADER_CARRIERS = HEADER_SYMBOLS * CARRIERS
+_REACH = 3
+# What a frequency error of one radian a symbol leaks into a carrier from each of its neighbours.
+_LEAKS = np.array(
+    [1j / SYMBOL / (np.exp(2j * np.pi * d / FFT_SIZE) - 1) if d else 0 for d in range(-_REACH, _REACH + 1)],
+    np.complex64,
+)
 
 
 class Quality(NamedTuple):
@@ -26,53 +31,82 @@ class Quality(NamedTuple):
 
 class Fit(NamedTuple):
     points: Array
-    gain: Array  # at the first symbol
+    gain: Array
     noise: float
-    turn: float
+    phases: Array  # each symbol's common phase, which says nothing of frequency: modems differ
+    offset: float  # the frequency error, in radians a symbol
     errors: Array
     snr: float
 
-
-@kernel
-def _header_gains(carriers: Array, points: Array) -> tuple[Array, float, bool]:
-    """Both symbols' raw gains, the second turned onto the first; that turn; and whether the second was inverted."""
-    raw, agreement = np.empty((HEADER_SYMBOLS, CARRIERS), np.complex64), 0j
-    for k in range(CARRIERS):
-        raw[0, k], raw[1, k] = carriers[0, k] * points[0, k].conjugate(), carriers[1, k] * points[1, k].conjugate()
-        agreement += complex(raw[1, k]) * complex(raw[0, k]).conjugate()
-    back = np.complex64(np.exp(-1j * np.angle(agreement)))
-    for k in range(CARRIERS):
-        raw[1, k] *= back
-    inverted = agreement.real < 0  # on channels 2, 4, 6 and 8 a modem may leave every other symbol so
-    return raw, float(np.angle(-agreement if inverted else agreement)), inverted
+    @property
+    def turn(self) -> float:
+        """The mean step of the common phase."""
+        return float(np.angle(np.exp(1j * np.diff(self.phases)).sum()))
 
 
 @kernel
-def _fit_gain(carriers: Array, points: Array) -> tuple[bool, Array, float, float, Array, float]:
-    """Whether the second symbol was inverted, and then the fields of a Fit."""
-    raw, turn, inverted = _header_gains(carriers, points)
-    mean, variance = np.empty(CARRIERS, np.complex64), 0.0
+def _align(raw: Array, reference: Array) -> float:
+    """Turns one symbol's raw gains onto the reference. Returns the phase that was taken out."""
+    agreement = np.complex64(0)
     for k in range(CARRIERS):
-        mean[k], half = (raw[0, k] + raw[1, k]) / 2, (raw[0, k] - raw[1, k]) / 2
-        variance += (half.real**2 + half.imag**2) / CARRIERS
-    gain, terms = smooth_gain(mean, variance)
-    errors, noise, signal = np.zeros(HEADER_SYMBOLS, np.float32), TINY, 0.0
+        agreement += raw[k] * reference[k].conjugate()
+    phase = np.arctan2(agreement.imag, agreement.real)
+    back = np.complex64(complex(np.cos(phase), -np.sin(phase)))
     for k in range(CARRIERS):
-        strength = gain[k].real ** 2 + gain[k].imag ** 2 + TINY
-        signal += strength / CARRIERS
-        for symbol in range(HEADER_SYMBOLS):
-            miss = raw[symbol, k] - gain[k]
-            noise += (miss.real**2 + miss.imag**2) / (_HEADER_CARRIERS - terms - 1)
+        raw[k] *= back
+    return float(phase)
+
+
+@kernel
+def _frequency_error(raw: Array, gain: Array, points: Array) -> float:
+    """Least squares on the leakage between carriers, which only a true frequency error makes."""
+    sent, along, size = np.zeros(CARRIERS + 2 * _REACH, np.complex64), 0.0, TINY
+    for symbol in range(len(raw)):
+        for k in range(CARRIERS):
+            sent[k + _REACH] = gain[k] * points[symbol, k]
+        for k in range(CARRIERS):
+            leak = np.complex64(0)
+            for n in range(2 * _REACH + 1):
+                leak += sent[k + n] * _LEAKS[n]
+            along += ((raw[symbol, k] - gain[k]) * points[symbol, k] * leak.conjugate()).real
+            size += float(leak.real**2 + leak.imag**2)
+    return along / size
+
+
+@kernel
+def _fit_gain(carriers: Array, points: Array) -> tuple[Array, float, Array, float, Array, float]:
+    """The fields of a Fit that follow its points."""
+    count = len(carriers)
+    raw, mean, phases = np.empty((count, CARRIERS), np.complex64), np.zeros(CARRIERS, np.complex64), np.zeros(count)
+    for symbol in range(count):
+        for k in range(CARRIERS):
+            raw[symbol, k] = carriers[symbol, k] * points[symbol, k].conjugate()
+        phases[symbol] = _align(raw[symbol], mean) if symbol else 0.0
+        for k in range(CARRIERS):
+            mean[k] += raw[symbol, k] * np.float32(1 / count)
+    variance = 0.0
+    for symbol in range(count):
+        for k in range(CARRIERS):
+            miss = raw[symbol, k] - mean[k]
+            variance += miss.real**2 + miss.imag**2
+    gain, terms = smooth_gain(mean, variance / (count * (count - 1) * CARRIERS))
+    errors, noise, signal = np.zeros(count, np.float32), TINY, 0.0
+    for symbol in range(count):
+        phases[symbol] += _align(raw[symbol], gain)
+        for k in range(CARRIERS):
+            miss, strength = raw[symbol, k] - gain[k], gain[k].real ** 2 + gain[k].imag ** 2 + np.float32(TINY)
+            signal += strength
+            noise += miss.real**2 + miss.imag**2
             errors[symbol] += (miss.real**2 + miss.imag**2) / (strength * CARRIERS)
-    return inverted, gain, noise, turn, errors, signal / noise - terms / _HEADER_CARRIERS
+    noise /= raw.size - terms - count / 2
+    return gain, noise, phases, _frequency_error(raw, gain, points), errors, (signal / noise - terms) / raw.size
 
 
-def _fit(carriers: Array, points: Array) -> Fit:
-    inverted, gain, noise, turn, errors, snr = _fit_gain(carriers, points)
-    return Fit(points * np.array([[1], [-1]], np.float32) if inverted else points, gain, noise, turn, errors, snr)
+def fit_header(carriers: Array, points: Array) -> Fit:
+    return Fit(points, *_fit_gain(carriers, points))
 
 
-def _with_free_pilots(carriers: Array, points: Array) -> Array:
+def with_free_pilots(carriers: Array, points: Array) -> Array:
     """Choose each pilot's sign so that the channel runs on smoothly."""
     steps = differential.products(carriers * points.conj())
     across = steps[:, HEADER_PILOT_SPACING - 1 :: HEADER_PILOT_SPACING] * steps[:, HEADER_DATA_STEPS].sum().conj()
@@ -84,18 +118,8 @@ def _with_free_pilots(carriers: Array, points: Array) -> Array:
     return result
 
 
-def fit_header(carriers: Array, points: Array) -> Fit:
-    """The pilots' sequence is unconfirmed, so a header that fits far better with other pilots gets those."""
-    fit = _fit(carriers, points)
-    if fit.snr < 3:
-        other = _fit(carriers, _with_free_pilots(carriers, points))
-        if other.snr > max(2 * fit.snr, 2.5):
-            return other
-    return fit
-
-
 @kernel
-def _signal_and_noise(gain: Array, header_noise: float, payload: Array) -> tuple[float, float]:
+def _signal_and_noise(gain: Array, header_noise: float, header_size: int, payload: Array) -> tuple[float, float]:
     """PSK has one amplitude, so the spread of the payload's powers gives the noise even where decisions are wrong."""
     mean = square = cross = shape = shape_square = 0.0
     count = max(1, payload.size)
@@ -111,11 +135,11 @@ def _signal_and_noise(gain: Array, header_noise: float, payload: Array) -> tuple
     payload_noise = max(mean - np.sqrt(max(mean * mean - variance, 0.0)), 0.0)
     # Amplitudes show half of the noise's dimensions, and less as the noise nears the signal.
     weight = payload.size * 0.5 / (1 + 3 * header_noise / (shape + TINY))
-    noise = (header_noise * _HEADER_CARRIERS + payload_noise * weight) / (_HEADER_CARRIERS + weight)
-    return ((mean - noise) * payload.size + shape * _HEADER_CARRIERS) / (payload.size + _HEADER_CARRIERS), noise
+    noise = (header_noise * header_size + payload_noise * weight) / (header_size + weight)
+    return ((mean - noise) * payload.size + shape * header_size) / (payload.size + header_size), noise
 
 
 def measure(fit: Fit, payload: Array, payload_errors: list[float], pre_fec_ber: float) -> Quality:
-    signal, noise = _signal_and_noise(fit.gain, fit.noise, payload)
+    signal, noise = _signal_and_noise(fit.gain, fit.noise, fit.points.size, payload)
     errors = fit.errors.tolist() + payload_errors
     return Quality(signal / noise, len(errors) / (sum(errors) + TINY), signal * CARRIERS, pre_fec_ber)

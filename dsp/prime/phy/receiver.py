@@ -8,18 +8,18 @@ import numpy as np
 
 from gridsniff.dsp.blocks import tones
 from gridsniff.dsp.blocks.tape import Tape
-from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime import spread
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
-from gridsniff.dsp.prime.phy.layout import CHIRP, FFT_SIZE, GUARD, HEADER_SYMBOLS, SYMBOL, frame_length
+from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, FFT_SIZE, GUARD, SYMBOL, TYPE_A, TYPE_B
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Check, Frame
 from gridsniff.dsp.prime.phy.preamble import SURELY_A_CHIRP, Preamble, PreambleFinder
 from gridsniff.dsp.stream import Array, Fields
 
 CHUNK = 4 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
-_MARGIN = 4 * CHIRP
-_TYPE_B_PREAMBLE = 4 * CHIRP
+BURST = "burst"  # a result: the power rose, and no preamble explains it
+_MARGIN = 10 * CHIRP
 
 
 class Heard(NamedTuple):
@@ -30,23 +30,24 @@ class Heard(NamedTuple):
     result: Frame | str
     fit: HeaderFit | None
     stages: Fields | None
+    frame_type: str
+    score: float
 
 
 class Receiver:
-    def __init__(
-        self, conventions: Conventions, demodulator: Demodulator, noise: NoiseTracker, check: Check, tapped: bool
-    ) -> None:
+    def __init__(self, demodulator: Demodulator, noise: NoiseTracker, check: Check, tapped: bool) -> None:
         self._demodulator, self._noise, self._check, self._tapped = demodulator, noise, check, tapped
         self._input = Tape()
         self._tones = tones.ToneRemover()
-        self._finder = PreambleFinder(conventions)
+        self._finder = PreambleFinder()
         self._line = Tape(lead_in=_MARGIN)
         self._late = tones.HOP  # the tone remover's delay, still to be dropped
         self._waiting: deque[Preamble] = deque()
         self._fit: HeaderFit | None = None  # of the first waiting preamble
         self._stages: Fields | None = None
         self._busy: deque[tuple[int, int]] = deque()
-        self._noise_read_to = self._type_b_until = -CHIRP
+        self._lead: Preamble | None = None  # the type A chirp that makes the first waiting preamble a BC
+        self._noise_read_to = self._explained_to = -CHIRP
         self._end: int | None = None
         self.noise_readings: list[float] = []
 
@@ -64,65 +65,86 @@ class Receiver:
     def _work(self, chunk: Array) -> Iterator[Heard]:
         clean, self._late = self._tones.process(chunk)[self._late :], 0
         self._line.append(clean)
-        self._demodulator.budget.earn(len(clean))
+        self._demodulator.earn(len(clean))
         self._waiting.extend(self._finder.process(clean))
         while self._waiting:
             preamble = self._waiting[0]
-            self._read_noise(preamble.position)
+            yield from self._bursts((self._lead or preamble).position)
+            self._read_noise((self._lead or preamble).position)
             outcome = self._attempt(preamble)
             if outcome is None:
                 break
             self._waiting.popleft()
-            result, length = outcome
-            if result:
-                self._busy.append((preamble.position, preamble.position + length))
-                yield Heard(preamble.centroid, length, result, self._fit, self._complete_stages(preamble, length))
+            lead, self._lead = self._lead, None
+            if not isinstance(outcome, Frame) and self._fit is None and self._leads(preamble):
+                self._lead = preamble
+            elif outcome:
+                yield self._heard(preamble, lead, outcome)
             self._fit = None
-        settled = self._waiting[0].position if self._waiting else self._finder.searched_to
+        settled = (self._lead or self._waiting[0]).position if self._waiting else self._finder.searched_to
+        yield from self._bursts(settled)
         self._read_noise(settled)
         self._line.drop_before(min(settled, self._noise_read_to) - _MARGIN)
 
     def _symbols(self, preamble: Preamble, count: int) -> Array | str | None:
         """`count` symbols from the middle of the first guard; None if they are still to come."""
-        start = round(preamble.centroid) + CHIRP + GUARD // 2
+        start = round(preamble.centroid) + preamble.form.chirps * CHIRP + GUARD // 2
         if self._end is not None and start + count * SYMBOL - GUARD > self._end + 1:
             return "cut"
         samples = self._line.read(start, count * SYMBOL)
         return samples if len(samples) == count * SYMBOL else None
 
-    def _attempt(self, preamble: Preamble) -> tuple[Frame | str, int] | None:
-        """The result and its length; an empty reason for what is not worth counting; None to wait for samples."""
-        sure = preamble.score >= SURELY_A_CHIRP
+    def _bursts(self, until: int) -> Iterator[Heard]:
+        """Looks through the stretch that no preamble has explained, up to `until`."""
+        start = max(self._explained_to, self._line.start, 0)
+        if until - start < 8 * CHIRP:
+            return
+        self._explained_to = start + ((until - start) // CHIRP - 4) * CHIRP
+        for place in spread.rises(self._line.read(start, until - start)):
+            yield Heard(start + place, TYPE_A.length(0), BURST, None, None, "A", 0.0)
+
+    def _leads(self, preamble: Preamble) -> bool:
+        """Whether a type B frame follows as in a BC. The timing tells, where the type A header is too weak to read."""
+        if preamble.form is not TYPE_A:
+            return False
+        for place, later in enumerate(self._waiting):
+            if later.form is TYPE_B and abs(later.position - preamble.position - BC_LEAD) <= 2 * GUARD:
+                for _ in range(place):
+                    self._waiting.popleft()
+                return True
+        return False
+
+    def _heard(self, preamble: Preamble, lead: Preamble | None, result: Frame | str) -> Heard:
+        first, frame_type = lead or preamble, "BC" if lead else preamble.form.name
+        length = preamble.form.length(self._fit.header.symbols if self._fit else 0) + (BC_LEAD if lead else 0)
+        self._busy.append((first.position, first.position + length))
+        self._explained_to = max(self._explained_to, first.position + length)
+        if self._stages is not None:
+            self._complete_stages(self._stages, preamble, first.position, length)
+        return Heard(first.centroid, length, result, self._fit, self._stages, frame_type, preamble.score)
+
+    def _attempt(self, preamble: Preamble) -> Frame | str | None:
+        """An empty reason for what is not worth counting; None to wait for samples."""
+        form, shape = preamble.form, self._noise.shape
         if self._fit is None:
-            self._stages = {} if self._tapped else None
-            if preamble.repeated:
-                counted = preamble.position < self._type_b_until or not sure
-                if not counted:
-                    self._type_b_until = preamble.position + _TYPE_B_PREAMBLE - GUARD
-                return "" if counted else "type_b", _TYPE_B_PREAMBLE
-            samples = self._symbols(preamble, HEADER_SYMBOLS)
-            if samples is None:
+            sure = form is TYPE_B or preamble.score >= SURELY_A_CHIRP
+            samples = self._symbols(preamble, form.header_symbols)
+            if samples is None or (
+                self._end is None and self._finder.searched_to < preamble.position + BC_LEAD + CHIRP
+            ):
                 return None
-            chirp = self._line.read(preamble.position, CHIRP) if sure else None
-            shape = self._noise.shape
-            fit = (
-                samples
-                if isinstance(samples, str)
-                else self._demodulator.headers.read(chirp, samples, shape, self._stages)
-            )
+            self._stages = {} if self._tapped else None
+            if isinstance(samples, str):
+                return samples if sure else ""
+            chirps = self._line.read(preamble.position, form.chirps * CHIRP) if sure else None
+            fit = self._demodulator.headers.read(preamble, chirps, samples, shape, self._stages)
             if isinstance(fit, str):
-                if fit == "type_bc":
-                    self._type_b_until = preamble.position + frame_length(0) + _TYPE_B_PREAMBLE - GUARD
-                return fit if sure else "", frame_length(0)
+                return fit if sure else ""
             self._fit = fit
-        symbols = self._fit.header.symbols
-        samples = self._symbols(preamble, HEADER_SYMBOLS + symbols)
-        if samples is None:
-            return None
-        if isinstance(samples, str):
-            return samples, frame_length(symbols)
-        frame = self._demodulator.payloads.read(self._fit, samples, self._noise.shape, self._check, self._stages)
-        return frame, frame_length(symbols)
+        samples = self._symbols(preamble, form.header_symbols + self._fit.header.symbols)
+        if samples is None or isinstance(samples, str):
+            return samples
+        return self._demodulator.payloads.read(self._fit, samples, shape, self._check, self._stages)
 
     def _read_noise(self, until: int) -> None:
         """Give the tracker the idle windows before `until`, once there are enough to be worth the call."""
@@ -140,17 +162,16 @@ class Receiver:
         if reading is not None:
             self.noise_readings.append(reading)
 
-    def _complete_stages(self, preamble: Preamble, length: int) -> Fields | None:
-        if self._stages is None:
-            return None
-        start = preamble.position - 2 * CHIRP
-        self._stages.update(
-            baseband=self._line.read(start, length + 4 * CHIRP).copy(),
-            baseband_start=start,
-            correlation=preamble.profile,
+    def _complete_stages(self, stages: Fields, preamble: Preamble, position: int, length: int) -> None:
+        stages.update(
+            baseband=self._line.read(position - 2 * CHIRP, length + 4 * CHIRP).copy(),
+            baseband_start=position - 2 * CHIRP,
+            correlation=preamble.powers[:-1] + preamble.powers[1:],
             score=preamble.score,
+            sweep=preamble.sweep,
+            form=preamble.form,
             noise_shape=self._noise.shape,
             header=self._fit and self._fit.header,
             gain=self._fit and self._fit.line.gain,
+            fit=self._fit,
         )
-        return self._stages

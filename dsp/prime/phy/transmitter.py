@@ -1,5 +1,7 @@
 """Builds PRIME frames as complex baseband whose symbols have a mean power of 1."""
 
+import zlib
+
 import numpy as np
 
 from gridsniff.dsp.prime.conventions import USUAL, Conventions
@@ -10,9 +12,9 @@ from gridsniff.dsp.prime.phy.layout import (
     CHIRP,
     FFT_SIZE,
     GUARD,
-    HEADER_PDU_BYTES,
     OFFSETS,
     SYMBOL,
+    TYPE_A,
     Scheme,
 )
 from gridsniff.dsp.prime.tuning import center_bin
@@ -21,40 +23,62 @@ from gridsniff.dsp.stream import Array
 CHIRP_GAIN = 10 ** (3 / 20)
 
 
-def chirp(conventions: Conventions = USUAL, oversampling: int = 1) -> Array:
-    """The preamble at unit amplitude."""
+def chirp(sweep: str = "up", oversampling: int = 1) -> Array:
+    """At unit amplitude."""
     progress = np.arange(CHIRP * oversampling) / (CHIRP * oversampling)
     turns = (CARRIERS - 1) / 2 * progress * (progress - 1)
-    sweep: Array = np.exp(2j * np.pi * (turns if conventions.chirp == "up" else -turns))
-    return sweep.astype(np.complex64)
+    samples: Array = np.exp(2j * np.pi * (turns if sweep == "up" else -turns))
+    return samples.astype(np.complex64)
 
 
-def carrier_phases(pdu: bytes, scheme: Scheme, conventions: Conventions = USUAL) -> Array:
-    """Every carrier of every symbol, in eighths of a turn."""
-    header = phy_header.Header.for_pdu(pdu, scheme)
-    head, payload = section.header_section(conventions), section.payload_section(header, conventions)
-    bits = np.unpackbits(np.frombuffer(pdu[HEADER_PDU_BYTES:].ljust(payload.used_bits // 8, b"\0"), np.uint8))
-    header_steps = head.steps(head.encode(phy_header.pack(header, conventions)))
-    return np.vstack(
-        (
-            section.header_phases(header_steps, conventions),
-            section.payload_phases(payload.steps(payload.encode(bits)), conventions),
-        )
+def _header_phases(header: phy_header.Header, conventions: Conventions) -> Array:
+    head = section.header_section(conventions, header.form)
+    return section.header_phases(
+        head.steps(head.encode(phy_header.pack(header, conventions))), conventions, header.form
     )
 
 
+def carrier_phases(pdu: bytes, scheme: Scheme, conventions: Conventions = USUAL, frame_type: str = "A") -> Array:
+    """Every carrier of every symbol, in eighths of a turn."""
+    header = phy_header.Header.for_pdu(pdu, scheme, frame_type)
+    payload = section.payload_section(header, conventions)
+    bits = np.unpackbits(np.frombuffer(pdu[len(header.pdu_start) :].ljust(payload.used_bits // 8, b"\0"), np.uint8))
+    steps = payload.steps(payload.encode(bits))
+    return np.vstack((_header_phases(header, conventions), section.payload_phases(steps, conventions, header.form)))
+
+
 def symbol_turns(symbols: int, channel: int) -> Array:
-    """A modem restarts its carriers in each symbol; a mixer runs on. This is the difference, symbol by symbol."""
+    """A modem may restart its carriers in each symbol; a mixer runs on. This is the difference, symbol by symbol."""
     turns: Array = np.exp(-2j * np.pi * center_bin(channel) * SYMBOL / FFT_SIZE * np.arange(symbols))
     return turns.astype(np.complex64)
 
 
-def modulate(
-    pdu: bytes, scheme: Scheme, conventions: Conventions = USUAL, channel: int = 1, oversampling: int = 1
-) -> Array:
-    phases = carrier_phases(pdu, scheme, conventions)
-    spectra = np.zeros((len(phases), FFT_SIZE * oversampling), np.complex64)
-    spectra[:, OFFSETS] = section.EIGHTHS[phases] * symbol_turns(len(phases), channel)[:, None]
+def _symbols(phases: Array, channel: int, oversampling: int, turn: float | None) -> Array:
+    count = len(phases)
+    turns = (
+        np.random.default_rng(zlib.crc32(phases.tobytes())).random(count) if turn is None else turn * np.arange(count)
+    )
+    spectra = np.zeros((count, FFT_SIZE * oversampling), np.complex64)
+    spectra[:, OFFSETS] = section.EIGHTHS[phases] * (symbol_turns(count, channel) * np.exp(2j * np.pi * turns))[:, None]
     bodies = np.fft.ifft(spectra, norm="forward") / CARRIERS**0.5
-    symbols = np.hstack((bodies[:, -GUARD * oversampling :], bodies))
-    return np.concatenate((CHIRP_GAIN * chirp(conventions, oversampling), symbols.ravel()), dtype=np.complex64)
+    return np.hstack((bodies[:, -GUARD * oversampling :], bodies)).ravel()
+
+
+def modulate(
+    pdu: bytes,
+    scheme: Scheme,
+    conventions: Conventions = USUAL,
+    channel: int = 1,
+    oversampling: int = 1,
+    frame_type: str = "A",
+    turn: float | None = 0.0,
+) -> Array:
+    """`turn` is the step of the symbols' common phase, in turns, from carriers that restart. None makes it random."""
+    header, parts = phy_header.Header.for_pdu(pdu, scheme, frame_type), []
+    if frame_type == "BC":
+        lead = _header_phases(phy_header.Header.before(header), conventions)
+        parts += [CHIRP_GAIN * chirp(conventions.chirp, oversampling), _symbols(lead, channel, oversampling, turn)]
+    sweep = CHIRP_GAIN * chirp(conventions.sweep(frame_type), oversampling)
+    parts += [sweep] if header.form is TYPE_A else [sweep, sweep, sweep, -sweep]
+    parts.append(_symbols(carrier_phases(pdu, scheme, conventions, frame_type), channel, oversampling, turn))
+    return np.concatenate(parts, dtype=np.complex64)

@@ -63,6 +63,16 @@ def expected_points(matched: Array, bits: int) -> Array:
     return result
 
 
+def phase_marks(matched: Array, bits: int) -> Array:
+    """For each symbol a z, such that its log-likelihood is about 2 Re(z exp(-jM phase)), whatever the M-ary data."""
+    order, sizes = 1 << bits, 2 * np.abs(matched) + np.float32(1e-9)
+    # The ratio of the Bessel functions I_M and I_0, by Debye's expansion.
+    root = np.sqrt(order**2 + sizes**2)
+    ratios = np.exp(root - sizes) * (sizes / (order + root)) ** order * np.sqrt((sizes + 0.2) / root)
+    marks: Array = (ratios * (2 * matched / sizes) ** order).sum(axis=1)
+    return marks
+
+
 def detect(matched: Array, priors: Array) -> tuple[Array, Array]:
     """Extrinsic LLRs in air order, and each carrier's mean point, given prior LLRs in air order."""
     symbols, steps, bits = priors.shape

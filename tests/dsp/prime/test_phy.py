@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,12 +8,10 @@ from scipy import signal
 from gridsniff.dsp.blocks.impairments import Impairments, gaussian
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.prime import tuning
-from gridsniff.dsp.prime.conventions import CHOICES, Conventions
 from gridsniff.dsp.prime.decoder import PrimeDecoder
 from gridsniff.dsp.prime.frame_loss import decode_frames, measure, score
 from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.phy import channel, differential, header, section, transmitter, trellis
+from gridsniff.dsp.prime.phy import channel, differential, drift, section, trellis
 from gridsniff.dsp.prime.phy.layout import SCHEMES
 from gridsniff.dsp.prime.phy.symbols import blanked_carriers
 from gridsniff.dsp.prime.traffic import Transmission
@@ -27,18 +26,6 @@ def loss(blocks, sent=SENT, **options):
     result = score(sent, decode_frames(blocks, **options))
     assert result.repeated == result.wrong_but_ok == 0
     return result.loss
-
-
-def outcome(baseband):
-    """Frames and failures from a stretch of channel 1's own baseband."""
-    padded = np.pad(baseband, 900).astype(np.complex64)
-    decoder = PrimeDecoder()
-    block = SampleBlock(
-        padded + 0.03 * gaussian(np.random.default_rng(0), len(padded), True), 62.5e3, tuning.channel_hz(1)
-    )
-    decoder.feed(block), decoder.flush()
-    metrics = decoder.take_metrics()
-    return metrics["frames"]["total"], metrics["failures"]
 
 
 @pytest.mark.parametrize(
@@ -92,9 +79,9 @@ def test_the_simulated_snr_is_what_a_spectrum_shows():
 
 
 @pytest.mark.parametrize("snr", [5, 15, 30])
-@pytest.mark.parametrize("name", ["dbpsk_cc", "d8psk"])
-def test_reported_snr_is_within_1_db(name, snr):
-    found = measure(SCHEMES[name], Impairments(snr, clock_ppm=100), 20, length=200).frames
+@pytest.mark.parametrize(("name", "turn"), [("dbpsk_cc", 0.0), ("d8psk", 0.3), ("dqpsk_cc", None)])
+def test_reported_snr_is_within_1_db(name, turn, snr):
+    found = measure(SCHEMES[name], Impairments(snr, clock_ppm=100), 20, length=200, turn=turn).frames
     assert [f["quality"]["snr_db"] for f in found] == pytest.approx([snr] * 20, abs=1)
 
 
@@ -108,7 +95,7 @@ def test_sensitivity_of_both_detectors(name):
     scheme = SCHEMES[name]
     assert measure(scheme, Impairments(scheme.textbook_snr_db + 1, clock_ppm=50), 100, effort=0).loss <= 0.1
     weak = Impairments(KNOWN_CHANNEL_DB[name] + 0.7, clock_ppm=-80)
-    result = measure(scheme, weak, 150)
+    result = measure(scheme, weak, 150, turn=9 / 16)
     assert result.loss <= 0.1 and not result.wrong_but_ok
     assert measure(scheme, weak, 150, effort=0).loss > result.loss
 
@@ -125,6 +112,34 @@ def test_rough_lines(line):
     assert measure(SCHEMES["dqpsk_cc"], line, 40).loss <= 0.05
 
 
+@pytest.mark.parametrize("name", ["d8psk", "d8psk_cc", "dbpsk_cc"])
+def test_a_random_common_phase_still_beats_the_textbook(name):
+    assert measure(SCHEMES[name], Impairments(SCHEMES[name].textbook_snr_db), 100, turn=None).loss <= 0.07
+
+
+@pytest.mark.parametrize("turn", [0.0, 0.4, None])
+def test_a_frequency_error_is_told_from_a_turn(turn):
+    sent = [replace(one, turn=turn) for one in SENT]
+    found = decode_frames(lines.blocks(sent, 100e3, 65e3, Impairments(30, offset_hz=-90)))
+    assert score(sent, found).loss == 0
+    assert [f["quality"]["snr_db"] for f in found] == pytest.approx([30] * len(sent), abs=1)
+
+
+def test_the_drift_smoother_equals_least_squares():
+    time, random = np.arange(9), np.random.default_rng(0)
+    measured, variances = random.normal(0, [0.3, 0.003], (6, 2)), random.uniform(1, 2, (6, 2)) * [1e-2, 1e-6]
+    phase, turn, slope, tilt = drift._AT_FIRST
+    steady, wander = np.outer(time, time), drift._WANDER * np.minimum.outer(time, time)
+    prior = np.block(
+        [[phase + turn * steady + 134**2 * wander, 134 * wander], [134 * wander, slope + tilt * steady + wander]]
+    )
+    seen = np.r_[0:6, 9:15]
+    twin = prior[:, seen] @ np.linalg.solve(
+        prior[np.ix_(seen, seen)] + np.diag(variances.T.ravel()), measured.T.ravel()
+    )
+    assert drift._smooth(measured, variances, 9, 0.0, 134.0, 0.0).T.ravel() == pytest.approx(twin, abs=1e-9)
+
+
 def test_noisy_carriers_are_weighted_down():
     sent = lines.frames(30, [SCHEMES["dbpsk_cc"]], 100, gap_s=0.03, start_s=0.2)
     clean = lines.samples(sent, impairments=Impairments(20))
@@ -138,18 +153,10 @@ def test_noisy_carriers_are_weighted_down():
 
 def test_ten_minutes_of_noise_tones_and_impulses_give_no_frame():
     line = Impairments(0, tones=((55e3, 0), (81.3e3, 10)), impulse_db=25)
-    assert decode_frames(blocks_until(line_samples([], impairments=line), 600, 250e3)) == []
-
-
-def test_type_b_and_bc_are_counted_and_never_read_as_type_a():
-    chirp, frame = transmitter.chirp(), transmitter.modulate(bytes(20), SCHEMES["dbpsk_cc"])
-    type_b = np.concatenate((chirp, chirp, chirp, -chirp, frame[128:]))
-    assert outcome(frame) == (1, {})
-    assert outcome(type_b) == (0, {"type_b": 1})
-    assert outcome(np.concatenate((transmitter.modulate(header.BC_MARKER, SCHEMES["dbpsk_cc"]), type_b))) == (
-        0,
-        {"type_bc": 1},
-    )
+    decoder = PrimeDecoder()
+    blocks = blocks_until(line_samples([], impairments=line), 600, 250e3)
+    assert {record.kind for block in blocks for record in decoder.feed(block)} <= {"failure"}
+    assert decoder.take_metrics()["conventions"] == []
 
 
 def test_a_gap_cuts_one_frame_and_keeps_later_offsets():
@@ -161,13 +168,6 @@ def test_a_gap_cuts_one_frame_and_keeps_later_offsets():
     starts = [sent.start_s for sent in SENT if sent is not SENT[4]]
     assert [r.offset_s for r in records if r.kind == "frame"] == pytest.approx(starts, abs=2e-5)
     assert decoder.take_metrics()["failures"] == {"cut": 1}
-
-
-@pytest.mark.parametrize(("name", "value"), [(name, value) for name, values in CHOICES.items() for value in values[1:]])
-def test_each_convention_can_be_changed(name, value):
-    blocks = lines.blocks(SENT, conventions=Conventions(**{name: value}))
-    assert loss(blocks, conventions={name: value}) == 0
-    assert loss(blocks) == 0 if name == "pilot_pn" else loss(blocks) > 0.9
 
 
 def test_bad_samples_are_named():

@@ -16,6 +16,7 @@ pytestmark = needs_vectors
 PRIME = VECTORS / "prime"
 CAPTURES = [f"bench_{name}_500k.txt" for name in ("dbpsk", "dqpsk", "d8psk")] + ["rough_200k.wav"]
 CAPTURES += [f"{name}.sigmf-meta" for name in ("iq_200k", "schemes_250k", "subnet13_250k", "subnet14_250k")]
+CAPTURES += [f"{name}_250k.sigmf-meta" for name in ("modem_running_phase", "modem_other", "type_b", "type_b_other")]
 
 
 @pytest.mark.parametrize("name", CAPTURES)
@@ -26,7 +27,8 @@ def test_every_frame_decodes_once_wherever_blocks_are_cut(name):
         with open_capture(PRIME / name) as capture:
             results.append(decode_frames(capture.blocks(size)))
     assert all(result == results[0] for result in results)
-    assert [(f["mpdu"], f["phy"]["scheme"]) for f in results[0]] == [(f["mpdu"], f["scheme"]) for f in expected]
+    found = [(f["mpdu"], f"{f['phy']['frame_type']}:{f['phy']['scheme']}".removeprefix("A:")) for f in results[0]]
+    assert found == [(f["mpdu"], f["scheme"]) for f in expected]
     assert [f["offset_s"] for f in results[0]] == pytest.approx([f["offset_s"] for f in expected], abs=3e-4)
     assert {f["integrity"] for f in results[0]} == {"unchecked" if name.startswith("bench") else "ok"}
 

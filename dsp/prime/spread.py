@@ -1,0 +1,58 @@
+"""Recognises a frame that is sent on several channels at once. How its bits lie on them is not known, so it is counted.
+
+Its power rises in two adjacent channels together and not in the gap between them, which tells it from a burst of noise.
+"""
+
+import numpy as np
+
+from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.prime import tuning
+from gridsniff.dsp.prime.phy.layout import BAND_HZ, CHIRP
+from gridsniff.dsp.stream import Array
+
+BEFORE_S, AFTER_S = 0.005, 0.0085
+_WINDOW_S = 0.0028
+_RISE = 4.0
+_LEAST_VISIBLE_HZ = 5e3
+
+
+@kernel
+def rises(baseband: Array) -> list[int]:
+    """Where the power rises and stays up for a header's length."""
+    powers = np.zeros(len(baseband) // CHIRP, np.float32)
+    for window in range(len(powers)):
+        part, total = baseband[window * CHIRP : (window + 1) * CHIRP], np.float32(0)
+        for n in range(CHIRP):
+            total += part[n].real ** 2 + part[n].imag ** 2
+        powers[window] = total
+    found = []
+    for n in range(2, len(powers) - 2):
+        level = min(powers[n + 1], powers[n + 2])
+        if max(powers[n - 2], powers[n - 1]) * _RISE < level <= powers[n] * _RISE:
+            found.append(n * CHIRP)
+    return found
+
+
+def spans_channels(samples: Array, rate_hz: float, center_hz: float | None, channel: int) -> bool:
+    """`samples` run from BEFORE_S before the rise to AFTER_S after it."""
+    size = round(_WINDOW_S * rate_hz)
+    if len(samples) < 4 * size:
+        return False
+    windows = np.stack((samples[:size], samples[-2 * size : -size], samples[-size:])) * np.hanning(size)
+    density = np.abs(np.fft.fft(windows)) ** 2
+    line_hz = np.fft.fftfreq(size, 1 / rate_hz) + (center_hz or 0)
+
+    def levels(middle_hz: float, width_hz: float) -> tuple[float, float]:
+        inside = density[:, np.abs(line_hz - middle_hz) < width_hz / 2]
+        if inside.shape[1] * rate_hz / size < min(_LEAST_VISIBLE_HZ, width_hz / 2):
+            return np.inf, 0.0
+        return float(inside[0].mean()), float(inside[1:].mean())
+
+    own_hz = tuning.channel_hz(channel)
+    own_before, own = levels(own_hz, BAND_HZ)
+    for other in {channel - 1, channel + 1} & set(tuning.CHANNELS):
+        before, after = levels(tuning.channel_hz(other), BAND_HZ)
+        gap = levels((own_hz + tuning.channel_hz(other)) / 2, 3e3)[1]
+        if own > _RISE * own_before and after > max(_RISE * before, own / 30) and min(own, after) > 2.5 * gap:
+            return True
+    return False
