@@ -8,6 +8,7 @@ from gridsniff.daemon.bench.inputs import InputOptions
 from gridsniff.daemon.bench.outlet import Outlet
 from gridsniff.daemon.records.pipeline import Pipeline, Result
 from gridsniff.daemon.records.terminal import progress_bar, tell
+from gridsniff.daemon.records.text import conventions_words
 from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.dsp.errors import InputError
 from gridsniff.hw.captures.frames import FrameLog
@@ -28,6 +29,8 @@ class Decoding:
             self._outlet.take(record, data, quietly=self._tree)
             outcome, count = self._signal.text.outcome(record)
             counts[outcome] += count
+            if record.get("event") == "conventions_adopted":
+                tell(f"found the {conventions_words(record)}")
         self._outlet.flush()
 
     def _from_log(self, given: Input) -> Iterator[Result]:

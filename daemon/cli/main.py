@@ -17,6 +17,7 @@ COMMANDS = {
     "watch": "Follow any number of nodes through their broker.",
     "decode": "Decode captures or logs of frames.",
     "inspect": "Show every stage of a receiver, as data and plots.",
+    "survey": "Gather what would settle the unconfirmed conventions.",
     "ber": "Simulate error-rate curves beside theory.",
     "record": "Save a source's samples as SigMF.",
     "generate": "Write a synthetic signal to a file.",

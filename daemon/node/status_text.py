@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gridsniff.daemon.records.text import figure, percent
+from gridsniff.daemon.records.text import conventions_words, figure, percent
 from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.stream import Fields
 
@@ -20,6 +20,7 @@ def _source_lines(source: Fields) -> Iterator[str]:
         if by_scheme := metrics.get("frames", {}).get("by_scheme"):
             yield "        schemes: " + ", ".join(f"{count} {scheme}" for scheme, count in by_scheme.items())
         yield f"        covered {percent(capture['covered'])}, {capture['gaps']} gaps, clipping {percent(capture['clipping'])}"
+    yield from (f"        {conventions_words(found)}" for found in source.get("conventions") or ())
     if "scopes" in device:
         yield f"        mode {device['mode']}: " + "; ".join(filter(None, (device.get("reason"), device["advice"])))
         relay = f", overlap {device['overlap_ms']} ms, stalls of up to {device.get('slack_ms')} ms leave no gap"

@@ -96,6 +96,8 @@ class Supervisor:
             self._hear_health(content[0], content[1], content[2], now_s)
         elif name == "alive":
             self._vitals.hear_decoder(content, now_s)
+        elif name == "conventions":
+            self._vitals.conventions = content
         elif name == "draining":
             self._vitals.ended = True
         elif name == "ended":

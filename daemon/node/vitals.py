@@ -26,6 +26,7 @@ class Vitals:
         self._metrics: Fields | None = None
         self._frames = self._dropped = self._dropped_before = 0
         self.error: str | None = None
+        self.conventions: list[Fields] | None = None
         self.ended = False
         self.restarts = 0
 
@@ -100,5 +101,6 @@ class Vitals:
             "last_frame_age_s": self._frame_s and round(now_s - self._frame_s, 1),
             "dropped_samples": self._dropped,
             "device": self._device and self._device | self._assembly,
+            "conventions": self.conventions,
             "metrics": self._metrics,
         }

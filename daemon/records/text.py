@@ -17,6 +17,11 @@ def percent(value: object) -> str:
     return f"{100 * value:.1f}%" if isinstance(value, int | float) else "-"
 
 
+def conventions_words(found: Fields) -> str:
+    changed = ", ".join(f"{name}={found['values'][name]}" for name in found["changed"])
+    return f"conventions of type {found['frame_type']}: {changed or 'the usual ones'}"
+
+
 def clock_column(record: Fields) -> str:
     return str(record["time"])[11:26] if record.get("time") else figure(record.get("offset_s"), ".6f")
 
@@ -43,8 +48,11 @@ class Text:
     def frame_words(self, frame: Fields) -> str:
         return self.pairs(frame)
 
+    def event_words(self, event: Fields) -> str:
+        return conventions_words(event) if "changed" in event and "values" in event else self.pairs(event)
+
     def line(self, record: Fields, most_text: int | None = 120) -> str:
-        words = {"metrics": self.metrics_words, "frame": self.frame_words}.get(record["kind"], self.pairs)(record)
+        words = {"metrics": self.metrics_words, "frame": self.frame_words}.get(record["kind"], self.event_words)(record)
         return printable(f"{clock_column(record):>15}  {record.get('event') or record['kind']}: {words}")
 
     def summary(self, frame: Fields) -> str:
@@ -78,6 +86,7 @@ class Text:
             "summary": self.summary(frame),
             "text": self.payload_text(frame),
             "mpdu": frame.get("mpdu") or frame.get("payload"),
+            "frame_type": phy.get("frame_type"),
         }
 
 

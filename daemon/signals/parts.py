@@ -14,6 +14,7 @@ These may be left out:
     outputs    OUTPUTS: where bulk content goes
     replay     Replay(options, envelope), for logs of frames
     curves     LAB, for `ber`
+    survey     Survey(), for `survey`
     demo       line(), for `demo`
 """
 

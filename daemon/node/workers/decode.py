@@ -10,6 +10,7 @@ from pathlib import Path
 from gridsniff.daemon.node import host
 from gridsniff.daemon.node.config import SourceConfig
 from gridsniff.daemon.node.workers import memory
+from gridsniff.daemon.node.workers.conventions import ConventionKeeper
 from gridsniff.daemon.node.workers.evidence import Evidence
 from gridsniff.daemon.node.workers.intake import Intake
 from gridsniff.daemon.node.workers.process import Parent, run_worker
@@ -35,6 +36,8 @@ class Decoding:
         self._keeper = (
             TopologyKeeper(decoder.topology, folder / "topology.json") if hasattr(decoder, "topology") else None
         )
+        adoption = getattr(decoder, "conventions", None)
+        self._conventions = ConventionKeeper(adoption, folder / "conventions.json") if adoption else None
         outputs: Outputs = SIGNALS[source.signal].part("outputs", "OUTPUTS", Outputs())
         self._products = outputs.products(
             source.options, folder, lambda batch: parent.send("records", [("stream", batch)])
@@ -47,6 +50,9 @@ class Decoding:
         with self._sparing_disk("topology"):
             if self._keeper and (error := self._keeper.restore()):
                 parent.send("event", ("topology_damaged", {"error": error}))
+        with self._sparing_disk("conventions"):
+            if self._conventions and (error := self._conventions.restore()):
+                parent.send("event", ("conventions_damaged", {"error": error}))
 
     @contextmanager
     def _sparing_disk(self, what: str) -> Iterator[None]:
@@ -114,6 +120,10 @@ class Decoding:
                 self._publish([pipeline.envelope.wrap("topology", described, time.time(), round(pipeline.offset_s, 6))])
             with self._sparing_disk("topology"):
                 self._keeper.save_if_due(due_s)
+        if self._conventions:
+            self._parent.send("conventions", self._conventions.adoption.describe())
+            with self._sparing_disk("conventions"):
+                self._conventions.save_if_changed()
         self._parent.send("alive", self._intake.health())
 
     def _drain(self) -> None:

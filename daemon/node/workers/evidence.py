@@ -9,7 +9,7 @@ from gridsniff.dsp.stream import Fields
 from gridsniff.hw.captures import sigmf
 
 _AROUND_S = 0.01
-_LONGEST_FRAME_S = 0.15
+_UNREAD_FRAME_S = 0.15
 _BURST, _REFILL_S = 10, 10.0  # spares the SD card on a hopeless line
 
 
@@ -25,7 +25,7 @@ class Evidence:
         offset_s = record["offset_s"]
         if not reason or reason == "cut" or offset_s < self._paid_s + _REFILL_S:
             return None
-        length_s = record["phy"]["duration_s"] if "phy" in record else _LONGEST_FRAME_S
+        length_s = record["phy"]["duration_s"] if "phy" in record else _UNREAD_FRAME_S
         if not (pieces := self.recent.between(offset_s - _AROUND_S, offset_s + length_s + _AROUND_S)):
             return None
         self._paid_s = max(self._paid_s, offset_s - _BURST * _REFILL_S) + _REFILL_S

@@ -11,7 +11,7 @@ from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.lab.simulation import Count
 from gridsniff.dsp.prime import frame_loss
-from gridsniff.dsp.prime.phy.layout import BAND_HZ, RATE_HZ, SCHEMES, SYMBOL, Scheme
+from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, BAND_HZ, RATE_HZ, SYMBOL, Scheme
 from gridsniff.dsp.stream import Fields
 
 _FRAME_BYTES, _FRAMES_AT_ONCE = 100, 50
@@ -23,15 +23,30 @@ _LINES: dict[str, Fields] = {
 
 
 def snr_less_ebn0_db(scheme: Scheme) -> float:
-    return 10 * math.log10(8 * scheme.symbol_bytes * RATE_HZ / SYMBOL / BAND_HZ)
+    return 10 * math.log10(8 * scheme.symbol_bytes / scheme.copies * RATE_HZ / SYMBOL / BAND_HZ)
 
 
 def _curve(
-    scheme: Scheme, detector: str, equaliser: str, channel: str, points_db: Sequence[float], effort: Effort
+    scheme: Scheme,
+    frame_type: str,
+    detector: str,
+    equaliser: str,
+    channel: str,
+    points_db: Sequence[float],
+    effort: Effort,
 ) -> Iterator[Fields]:
     """Stops at `errors` lost frames. Bit errors are counted in the frames whose header was read."""
-    label = ", ".join([f"PRIME {scheme.name}", detector, f"{equaliser} equaliser", *[channel] * (channel != "awgn")])
-    options = {
+    label = ", ".join(
+        [
+            f"PRIME {scheme.name}",
+            *[f"type {frame_type}"] * (frame_type != "A"),
+            detector,
+            f"{equaliser} equaliser",
+            *[channel] * (channel != "awgn"),
+        ]
+    )
+    options: Fields = {
+        "frame_type": frame_type,
         "effort": 4.0 * (detector == "coherent"),
         "hard_decisions": detector == "hard",
         "slope_only": equaliser == "slope",
@@ -65,7 +80,7 @@ def _curves(name: str, points_db: Sequence[float], effort: Effort, chosen: Field
             "a PRIME scheme has its own waveform and code, and a line does not fade: drop --ofdm, --code and rayleigh"
         )
     variants = product(chosen["detector"], chosen["prime_equaliser"], chosen["channel"])
-    return [_curve(SCHEMES[name], *variant, points_db, effort) for variant in variants]
+    return [_curve(ALL_SCHEMES[name], chosen["frame_type"], *variant, points_db, effort) for variant in variants]
 
 
-LAB = Lab(tuple(SCHEMES), _curves)
+LAB = Lab(tuple(ALL_SCHEMES), _curves)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 from scipy import signal
@@ -11,7 +10,6 @@ from gridsniff.daemon.signals.prime.options import Options
 from gridsniff.daemon.signals.view import Failure, clipping
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.prime import tuning
-from gridsniff.dsp.prime.conventions import CHOICES
 from gridsniff.dsp.prime.decoder import PrimeDecoder
 from gridsniff.dsp.prime.phy.layout import BAND_HZ
 from gridsniff.dsp.stream import Fields, SampleBlock
@@ -39,9 +37,9 @@ _USUAL_RATES_HZ = (
 )
 _REASONS = {
     "cut": "The capture is cut, or has a gap, before the frame ends. Record for longer, or add scopes.",
-    "type_b": "This is a type B frame, which is recognised but not decoded.",
-    "type_bc": "This is a type BC frame, which is recognised but not decoded.",
-    "unknown_scheme": "The header names a scheme that type A does not have.",
+    "type_bc": "This header opens a type BC frame, and its type B part was not found.",
+    "several_channels": "This frame spans several channels, which is counted and not decoded.",
+    "unknown_scheme": "The header names a scheme that this frame type does not have.",
 }
 
 
@@ -89,15 +87,9 @@ def _headers(block: SampleBlock, options: Options, conventions: dict[str, str]) 
 def remedy(block: SampleBlock, options: Options) -> str | None:
     """For a capture in which no header passes: the setting with which most do, if any."""
     trials: list[tuple[int, int, str]] = []
-    names = [
-        name for name in CHOICES if name not in ("chirp", "pilot_pn")
-    ]  # the receiver needs no help with the pilots
-    for chirp in (chirp for chirp in CHOICES["chirp"] if _headers(block, options, {"chirp": chirp})[1]):
-        for values in product(*(CHOICES[name] for name in names)):
-            chosen = {"chirp": chirp, **dict(zip(names, values, strict=True))}
-            flags = [f"--convention {name}={value}" for name, value in chosen.items() if value != CHOICES[name][0]]
-            advice = f"The sender uses other conventions. Decode with {' '.join(flags) or 'no --convention'}"
-            trials.append((_headers(block, options, chosen)[0], -len(flags), advice))
+    if options.conventions:
+        advice = "The sender does not use the conventions that were given. Leave out --convention, and they are found"
+        trials.append((_headers(block, options, {})[0], 0, advice))
     for rate_hz in _USUAL_RATES_HZ:
         advice = f"The sample rate is wrong: it is {format_hz(rate_hz, 'S/s')}. Decode with --rate {rate_hz:.0f}"
         trials.append((_headers(replace(block, rate_hz=rate_hz), options, options.conventions)[0], -1, advice))
@@ -115,7 +107,7 @@ def remedy(block: SampleBlock, options: Options) -> str | None:
 
 
 def causes(failure: Failure, options: Options) -> list[str]:
-    if not failure.headers and failure.result not in ("cut", "type_b", "type_bc"):
+    if not failure.headers and failure.result not in ("cut", "type_bc", "several_channels"):
         for tried in failure.stretches:
             if advice := remedy(tried, options):
                 return [advice]

@@ -2,7 +2,9 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import cycle, islice, takewhile
 
 from gridsniff.daemon.signals.recipe import Generated, Recipe
@@ -12,16 +14,27 @@ from gridsniff.dsp.prime import traffic
 from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
-from gridsniff.dsp.prime.phy.layout import HEADER_PDU_BYTES, SCHEMES
+from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, HEADER_PDU_BYTES, SCHEMES
 from gridsniff.dsp.prime.tuning import channel_hz
 
 
+def _turn(given: str) -> float | None:
+    with suppress(ValueError):
+        if given == "random" or -1 <= float(given) <= 1:
+            return None if given == "random" else float(given)
+    raise InputError(f"--turn is a part of a turn, like 0.5625, or random; not {given!r}")
+
+
 def _traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
-    schemes = [SCHEMES[name] for name in recipe.own["schemes"]]
+    schemes = [ALL_SCHEMES[name] for name in recipe.own["schemes"]]
+    frame_type, turn = recipe.own["frame_type"], _turn(recipe.own["turn"])
+    spaced = partial(traffic.spaced, seed=recipe.seed, frame_type=frame_type, turn=turn)
+    sent: Iterator[traffic.Transmission]
     if recipe.own["meters"]:
-        sent = traffic.subnet_traffic(
-            SimulatedSubnet(recipe.own["meters"], recipe.own["levels"], recipe.seed), seed=recipe.seed
-        )
+        if frame_type != "A":
+            raise InputError("a subnet's meters choose their own frame types: use --mac 1.4 in place of --frame-type")
+        subnet = SimulatedSubnet(recipe.own["meters"], recipe.own["levels"], recipe.seed, version=recipe.own["mac"])
+        sent = map(partial(replace, turn=turn), traffic.subnet_traffic(subnet, seed=recipe.seed))
     elif recipe.payloads:
         # A PHY tester's text follows four zero bytes, since a PDU's first two bits are not sent.
         pdus = [
@@ -29,13 +42,12 @@ def _traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
             for payload in recipe.payloads
         ]
         frames = [(pdu, scheme) for pdu in pdus for scheme in schemes or [SCHEMES["dbpsk_cc"]]]
-        sent = traffic.spaced(cycle(frames) if recipe.count or recipe.seconds else frames, seed=recipe.seed)
+        sent = spaced(cycle(frames) if recipe.count or recipe.seconds else frames)
     else:
         if recipe.length is not None and recipe.length < 13:
             raise InputError("a data PDU has at least 13 bytes; give a larger --length, or the bytes with --hex")
-        sent = traffic.spaced(
-            traffic.random_frames(schemes or list(SCHEMES.values()), recipe.length, recipe.seed), seed=recipe.seed
-        )
+        schemes = schemes or list((SCHEMES if frame_type == "A" else ALL_SCHEMES).values())
+        sent = spaced(traffic.random_frames(schemes, recipe.length, recipe.seed))
     if seconds := recipe.seconds or (10.0 if recipe.own["meters"] and not recipe.count else None):
         sent = takewhile(lambda one: one.end_s <= seconds, sent)
     return islice(sent, recipe.count if recipe.count is not None or seconds or recipe.payloads else 12)
@@ -54,7 +66,7 @@ def generate(recipe: Recipe) -> Generated:
         with recipe.own["truth"].open("w") as truth:
             for sent in _traffic(recipe):
                 line = {"offset_s": round(sent.start_s / clock, 6), "scheme": sent.scheme.name, "mpdu": sent.pdu.hex()}
-                truth.write(json.dumps(line) + "\n")
+                truth.write(json.dumps(line | {"frame_type": sent.frame_type}) + "\n")
     conventions = Conventions.from_names(recipe.own["conventions"])
     samples = line_samples(
         _traffic(recipe),

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from gridsniff.daemon.signals.options import OneOrMore, SignalOptions
 from gridsniff.dsp.prime import tuning
@@ -16,9 +16,9 @@ class Options(SignalOptions):
     channel: Annotated[tuple[int | Literal["all"], ...], OneOrMore] = ()
     sna: Annotated[tuple[str, ...], OneOrMore] = ()
     payload: Literal["full", "headers"] = "full"
-    conventions: dict[str, str] = Field(default_factory=dict)
+    conventions: dict[str, Annotated[str, BeforeValidator(str)]] = Field(default_factory=dict)
     effort: Annotated[float, Field(ge=0, le=100)] = 4.0
-    silence_s: Annotated[float, Field(gt=0)] = 900.0
+    silence_s: Annotated[float, Field(gt=0)] | None = None
     max_offset: Annotated[Hertz, Field(ge=0, le=15e3)] = 0.0
 
     @field_validator("sna")

@@ -17,4 +17,4 @@ def make_decoder(options: Options, live: bool, tap: Tap | None) -> Decoder:
 def warm_up() -> None:
     # Noisy enough to call for the coherent detector.
     sent = trial_traffic([SCHEMES["d8psk_cc"], SCHEMES["dqpsk"]], 2, 100, seed=0)
-    run_briefly(PrimeDecoder(), line_samples(sent, impairments=Impairments(7.0)), 250e3, 0.15)
+    run_briefly(PrimeDecoder(), line_samples(sent, impairments=Impairments(7.0)), 250e3, 0.2)

@@ -11,8 +11,9 @@ from gridsniff.daemon.signals.stage import Bits, Stage, constellation, hex_dump,
 from gridsniff.daemon.signals.view import Failure, View
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.prime import tuning
+from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE
 from gridsniff.dsp.prime.phy import differential, section
-from gridsniff.dsp.prime.phy.layout import CHIRP, HEADER_SYMBOLS, OFFSETS, RATE_HZ, SPACING_HZ, frame_length
+from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, OFFSETS, RATE_HZ, SPACING_HZ
 from gridsniff.dsp.prime.phy.preamble import WORTH_TRYING
 from gridsniff.dsp.stream import Array, Fields
 from gridsniff.dsp.text import printable
@@ -20,8 +21,15 @@ from gridsniff.dsp.text import printable
 
 def _spans(tapped: Fields) -> list[tuple[float, float, str]]:
     header, start_s = tapped["header"], tapped["offset_s"]
-    edges = [0, CHIRP, frame_length(0), *([frame_length(header.symbols)] if header and header.symbols else [])]
-    names = ("preamble", "header", "payload")
+    form, names = tapped["form"], ["preamble", "header", "payload"]
+    edges = [
+        0,
+        form.chirps * CHIRP,
+        form.length(0),
+        *([form.length(header.symbols)] if header and header.symbols else []),
+    ]
+    if tapped["frame_type"] == "BC":
+        edges, names = [0, *(BC_LEAD + edge for edge in edges)], ["type A lead", *names]
     return [(start_s + edges[n] / RATE_HZ, start_s + edges[n + 1] / RATE_HZ, names[n]) for n in range(len(edges) - 1)]
 
 
@@ -32,7 +40,7 @@ def _chirp(tapped: Fields) -> Stage:
     return Stage(
         "correlation",
         "Finding the chirp",
-        "The signal's phase is compared with the known chirp at every delay. One sharp peak near 1 is a clean line; "
+        "The signal's phase is compared with the known chirp at every delay. One sharp peak near 1 is a clean line, and type B has four; "
         "smaller peaks just after it are echoes, and a wide low hump suggests a wrong sample rate.",
         {"lag_ms": lags_ms, "score": scores, "baseband": tapped["baseband"]},
         [Panel("Chirp correlation", "Delay from the preamble's start (ms)", "Score (about 1 for a match)", series)],
@@ -70,7 +78,7 @@ def _carriers(carriers: Array, kilohertz: Array) -> Stage:
         [
             Panel(
                 "Carrier levels",
-                "Symbol (0 and 1 are the header)",
+                "Symbol (the header's come first)",
                 "Frequency (kHz)",
                 picture=levels.T,
                 extent=extent,
@@ -82,7 +90,11 @@ def _carriers(carriers: Array, kilohertz: Array) -> Stage:
 
 def _constellations(tapped: Fields) -> Stage:
     if "steps" in tapped:
-        raw, steps, order = tapped["carriers"][HEADER_SYMBOLS:], tapped["steps"], 1 << tapped["section"].bits
+        raw, steps, order = (
+            tapped["carriers"][tapped["form"].header_symbols :],
+            tapped["steps"],
+            1 << tapped["section"].bits,
+        )
         level = raw / tapped["gain"]
         level = level * np.exp(-1j * np.angle((level**order).sum(axis=1, keepdims=True)) / order)
         shown = {
@@ -118,7 +130,7 @@ def _snr(tapped: Fields, kilohertz: Array) -> Stage:
             Panel("By carrier", "Frequency (kHz)", "SNR (dB)", [Series(kilohertz[1:], by_carrier)]),
             Panel(
                 "By symbol",
-                "Symbol (0 and 1 are the header)",
+                "Symbol (the header's come first)",
                 "SNR (dB)",
                 [Series(np.arange(len(by_symbol)), by_symbol, style="o-")],
             ),
@@ -138,9 +150,7 @@ def _bit_stages(name: str, part: section.Section, llrs: Array, decoded: Array) -
 
 
 def _bits(tapped: Fields) -> Stage:
-    bits = _bit_stages(
-        "header", section.header_section(tapped["conventions"]), tapped["header_llrs"], tapped["header_bits"]
-    )
+    bits = _bit_stages("header", tapped["header_section"], tapped["header_llrs"], tapped["header_bits"])
     if "bits" in tapped:
         bits |= _bit_stages("payload", tapped["section"], tapped["llrs"], tapped["bits"])
     return Stage(
@@ -172,7 +182,10 @@ def _stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
                 "symbols": header.symbols,
                 "pad_bytes": header.pad_bytes,
                 "mac_h": header.pdu_start.hex(),
-            }
+                "frame_type": tapped["frame_type"],
+                "common_phase_step_turns": round(tapped["fit"].line.turn / (2 * np.pi) % 1, 3),
+            },
+            "conventions": {name: getattr(tapped["conventions"], name) for name in BY_FRAME_TYPE[header.form.name]},
         }
         fields |= {key: record[key] for key in ("integrity", "mac", "quality")} if record else {}
         yield Stage(
@@ -212,7 +225,7 @@ class PrimeView(View):
         return _stages(tapped, record)
 
     def content(self, record: Fields) -> str:
-        return f"{record['phy']['scheme']}, {text.summary(record) or text.payload_text(record)[:60]}"
+        return f"{text.scheme_words(record['phy'])}, {text.summary(record) or text.payload_text(record)[:60]}"
 
     def causes(self, failure: Failure, options: Options) -> list[str]:
         return diagnosis.causes(failure, options)

@@ -7,7 +7,7 @@ from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
 
 HEADING = (
-    f"{'time':>15}  {'ch':>2}  {'scheme':<8} {'bytes':>5} {'SNR':>5} {'MER':>5} {'level':>6}  {'check':<9} content"
+    f"{'time':>15}  {'ch':>2}  {'scheme':<15} {'bytes':>5} {'SNR':>5} {'MER':>5} {'level':>6}  {'check':<9} content"
 )
 
 
@@ -18,9 +18,14 @@ def _packet_words(packet: Fields) -> str:
     if "sar" in packet and not message:
         # A lone segment completes its message, unless that was heard before.
         words.append("copy" if packet["sar"].get("nsegs") == 0 else f"{packet['sar']['type']} segment")
-    elif "arq" in packet and not message:
+    elif "arq" in packet and not message and not packet.get("encrypted"):
         words.append("ack")
-    words += [dlms.get("service"), dlms.get("obis"), dlms.get("ciphered") and "(ciphered)"]
+    words += [
+        packet.get("encrypted") and "(encrypted)",
+        dlms.get("service"),
+        dlms.get("obis"),
+        dlms.get("ciphered") and "(ciphered)",
+    ]
     return " ".join(str(word) for word in words if word)
 
 
@@ -50,6 +55,11 @@ def payload_text(record: Fields) -> str:
     return printable(pdu[-4 - packets[0]["sar"]["length"] : -4])
 
 
+def scheme_words(phy: Fields) -> str:
+    frame_type = phy.get("frame_type")
+    return f"{'' if frame_type in ('A', None) else f'{frame_type} '}{phy.get('scheme') or '-'}"
+
+
 def table_row(record: Fields, most_text: int | None = 120) -> str:
     phy, quality = record.get("phy") or {}, record.get("quality") or {}
     size = len(record["mpdu"]) // 2 + record.get("withheld_bytes", 0)
@@ -57,7 +67,7 @@ def table_row(record: Fields, most_text: int | None = 120) -> str:
     text = text if most_text is None or len(text) <= most_text else text[:most_text] + "..."
     snr, mer, level = (figure(quality.get(name)) for name in ("snr_db", "mer_db", "level_db"))
     return printable(
-        f"{clock_column(record):>15}  {figure(phy.get('channel'), '.0f'):>2}  {phy.get('scheme') or '-':<8} {size:>5} "
+        f"{clock_column(record):>15}  {figure(phy.get('channel'), '.0f'):>2}  {scheme_words(phy):<15} {size:>5} "
         f"{snr:>5} {mer:>5} {level:>6}  {record['integrity']:<9} {' '.join(filter(None, (summary(record), text)))}"
     )
 

@@ -64,10 +64,26 @@ def test_the_likely_cause_is_named(tmp_path):
     assert "No chirp" in inspected(tmp_path, clean[:4000]).causes[0]
 
 
-@pytest.mark.parametrize("other", [{"interleaver": "reversed"}, {"chirp": "down", "header_crc": "lsb_first"}])
-def test_the_convention_that_decodes_is_named(tmp_path, other):
-    (cause,) = inspected(tmp_path, lines.samples(SENT, conventions=Conventions(**other))).causes
-    assert dict(re.findall(r"--convention (\w+)=(\w+)", cause)) == other
+def test_other_conventions_are_found_and_a_wrong_setting_is_named(tmp_path):
+    other = {"chirp": "down", "header_crc": "lsb_first"}
+    found = inspected(tmp_path, lines.samples(SENT, conventions=Conventions(**other)))
+    assert not found.causes and other.items() <= found.stages["fields"].fields["conventions"].items()
+    wrong = inspect_capture(tmp_path / "a.f32", rate_hz=250e3, conventions={"chirp": "up"})
+    assert "Leave out --convention" in wrong.causes[0]
+
+
+def test_type_bc_is_generated_inspected_and_surveyed(tmp_path):
+    path, text = tmp_path / "a.sigmf-meta", ["--text", "a secret", "--frames", 3, "--snr", 30]
+    cli("generate", "--out", path, "--scheme", "dqpsk_robust", "--frame-type", "BC", "--turn", 0.5625, *text)
+    cli("inspect", path, "--out", tmp_path / "page")
+    header = inspect_capture(path).stages["fields"].fields["header"]
+    assert (header["frame_type"], header["common_phase_step_turns"]) == ("BC", pytest.approx(0.5625, abs=0.01))
+    printed = cli("survey", path).out
+    found = json.loads(printed)
+    assert (found["preambles"], found["common_phase_step_sixteenths"]) == ({"BC down header read": 3}, {"9": 3})
+    assert found["chirp_over_symbols_db"] == {"3": 3} and b"secret".hex() not in printed and "secret" not in printed
+    unread = json.loads(cli("survey", path, "--convention", "shift=1").out)["unread_headers"]
+    assert [len(one["header_steps"]) for one in unread] == [4] * 3
 
 
 def test_a_relay_recording_shows_windows_and_seams(tmp_path):

@@ -115,6 +115,24 @@ def test_records_wait_for_a_broker_that_is_down_and_survive_a_kill(tmp_path, mos
     until(lambda: collector.payloads("availability")[-1] == b"offline")
 
 
+def test_conventions_are_found_reported_and_remembered(tmp_path, mosquitto, collector):
+    path, other = tmp_path / "a.sigmf-meta", ["--convention", "interleaver=reversed", "--convention", "shift=-1"]
+    cli("generate", "--out", path, "--frame-type", "B", "--length", 30, "--frames", 8, "--snr", 25, *other)
+    with Node(tmp_path, mosquitto.url, {"driver": "file", "path": path}) as node:
+        for run in (1, 2):
+            until(lambda run=run: len(collector.events("source_ended")) == run)
+            until(lambda run=run: len(collector.records("frames")) == 8 * run)
+            (found,) = validate(node.until(lambda status: status["sources"][0]["conventions"]))["sources"][0][
+                "conventions"
+            ]
+            assert found["changed"] == ["interleaver", "shift"]
+            assert "type B: interleaver=reversed, shift=-1" in cli("status", "--config", node.config).out
+            node.stop()
+            node.start()
+    assert [event["values"] for event in collector.events("conventions_adopted")] == [found["values"]]
+    assert {frame["integrity"] for frame in collector.records("frames")} == {"ok"}
+
+
 def test_the_spool_is_discarded_only_while_the_service_is_stopped(tmp_path, mosquitto, playing):
     mosquitto.stop()
     with Node(tmp_path, mosquitto.url, playing) as node:
