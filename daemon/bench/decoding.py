@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 
+from gridsniff.daemon.bench.causes import Levels, likeliest_cause
 from gridsniff.daemon.bench.inputs import InputOptions
 from gridsniff.daemon.bench.outlet import Outlet
 from gridsniff.daemon.records.pipeline import Pipeline, Result
@@ -12,7 +13,7 @@ from gridsniff.daemon.records.text import conventions_words
 from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.dsp.errors import InputError
 from gridsniff.hw.captures.frames import FrameLog
-from gridsniff.hw.captures.reader import Input, open_input
+from gridsniff.hw.captures.inputs import Input, open_input
 
 
 class Decoding:
@@ -36,24 +37,32 @@ class Decoding:
     def _from_log(self, given: Input) -> Iterator[Result]:
         if not (make_replay := self._signal.part("replay", "Replay")):
             raise InputError(f"it is a log of frames, which --signal {self._inputs.signal} cannot take; leave that out")
+        for option in ("rate_hz", "center_hz", "column", "inverted"):
+            if getattr(self._inputs, option):
+                raise InputError(f"it is a log of frames, with no samples; leave --{option.removesuffix('_hz')} out")
         log, envelope = FrameLog(given.text()), self._inputs.envelope(given)
         replay = make_replay(self._inputs.options, envelope)
         yield from replay.run(log)
         if self._tree:
             self._outlet.show(envelope.wrap("topology", replay.topology.describe(), None))
+        if given.damage:
+            raise InputError(f"{given.damage[0]}; copy it again")
         if log.unreadable:
             raise InputError(
                 f"{log.unreadable} lines were skipped, the first being line {log.first_unreadable}: "
                 "each line must be a PDU in hex, or a JSON record with an mpdu"
             )
 
-    def _from_samples(self, given: Input, counts: Counter[str]) -> None:
-        before = self.decoded
+    def _from_samples(self, given: Input, counts: Counter[str]) -> str:
+        """Returns the likeliest cause if nothing was decoded."""
+        before, levels = self.decoded, Levels()
         with ExitStack() as stack, progress_bar(given.path.name) as progress:
             capture = self._inputs.capture(given, stack, progress)
             decoder = self._signal.make_decoder(self._inputs.options, live=not given.path.is_file())
             pipeline = Pipeline(decoder, self._inputs.envelope(given))
-            for results in pipeline.run(self._inputs.blocks(capture, progress), self._signal.metrics_every_s):
+            for results in pipeline.run(
+                map(levels.note, self._inputs.blocks(capture, progress)), self._signal.metrics_every_s
+            ):
                 self._take(results, counts)
         if self._tree and hasattr(decoder, "topology"):
             self._outlet.show(pipeline.envelope.wrap("topology", decoder.topology.describe(), None))
@@ -68,23 +77,22 @@ class Decoding:
             raise InputError("the file is empty: it has no samples")
         if capture.cut:
             tell(f"{given.path}: warning: the file is cut short: {capture.cut}. What is there was decoded")
+        return likeliest_cause(given, capture, self._inputs, levels) if self.decoded == before else ""
 
     def decode(self, name: str) -> None:
-        counts, before = Counter[str](), self.decoded
+        counts, before, cause = Counter[str](), self.decoded, "it holds no frame"
         try:
             with open_input(name, self._inputs.format) as given:
                 if given.format == "frames":
                     self._take(self._from_log(given), counts)
                 else:
-                    self._from_samples(given, counts)
+                    cause = self._from_samples(given, counts)
         except InputError as fault:
             self.damaged = True
             tell(f"gridsniff: {fault}")
             return
         found = ", ".join(f"{count} {what}" for what, count in counts.items() if what)
         if self.decoded == before:
-            tell(
-                f"{name}: nothing decoded{f' ({found})' if found else ''}; check --rate and --signal, or try `gridsniff inspect`"
-            )
+            tell(f"{name}: nothing decoded{f' ({found})' if found else ''}; {cause}")
         else:
             tell(f"{name}: {found or 'decoded'}")

@@ -8,11 +8,14 @@ from dataclasses import dataclass, replace
 
 from gridsniff.daemon.config.names import host_name
 from gridsniff.daemon.records.envelope import Envelope
+from gridsniff.daemon.records.terminal import tell
 from gridsniff.daemon.signals.options import SignalOptions
 from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import SampleBlock
 from gridsniff.hw.captures.capture import Capture, Progress
-from gridsniff.hw.captures.reader import Input, read_capture
+from gridsniff.hw.captures.inputs import Input
+from gridsniff.hw.captures.reader import read_capture
 
 
 @dataclass(frozen=True)
@@ -24,11 +27,18 @@ class InputOptions:
     format: str | None
     column: str | None
     inverted: bool
+    tells: bool = True  # what a file was taken for
 
     def capture(self, given: Input, stack: ExitStack, progress: Progress | None = None) -> Capture:
         capture = read_capture(
             given, stack, self.rate_hz, self.center_hz, self.column, progress, SIGNALS[self.signal].usual_rate_hz
         )
+        if self.inverted and not capture.datatype.is_complex:
+            raise InputError("it was read as real samples, whose spectrum cannot be mirrored; leave --inverted out")
+        if self.tells:
+            tell(f"{given.path}: read as {capture.describe(given.format)}")
+            for warning in capture.warnings:
+                tell(f"{given.path}: warning: {warning}")
         self.options.check_band(capture.rate_hz, capture.center_hz if capture.datatype.is_complex else None)
         return capture
 

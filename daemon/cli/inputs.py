@@ -12,7 +12,7 @@ from gridsniff.daemon.cli.flags import SignalFlags, signal_option, with_options
 from gridsniff.daemon.config.validation import checked
 from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.dsp.errors import InputError
-from gridsniff.hw.captures.reader import FORMATS
+from gridsniff.hw.captures.inputs import FORMATS
 
 _FLAGS = SignalFlags("DECODE")
 _OPTIONS = (
@@ -20,7 +20,7 @@ _OPTIONS = (
     click.option("--rate", type=RATE, help="Samples a second, like 250k. One line of volts is 500k by default."),
     click.option("--center", type=HERTZ, help="The frequency at the middle of a complex capture."),
     click.option("--format", metavar="F", help=f"By extension unless given: {', '.join(FORMATS)}."),
-    click.option("--column", metavar="NAME|N", help="Which column of a CSV holds the signal."),
+    click.option("--column", metavar="NAME|N", help="Which column or channel holds the signal; I,Q takes two."),
     click.option("--inverted", is_flag=True, help="The complex capture's spectrum is mirrored."),
     *_FLAGS.options,
 )

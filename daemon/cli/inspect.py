@@ -14,7 +14,7 @@ from gridsniff.daemon.cli.inputs import input_options
 from gridsniff.daemon.config.extras import require_extra
 from gridsniff.daemon.records.terminal import progress_bar, tell
 from gridsniff.dsp.text import printable
-from gridsniff.hw.captures.reader import open_input
+from gridsniff.hw.captures.inputs import open_input
 
 
 @click.command()

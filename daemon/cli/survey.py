@@ -14,7 +14,7 @@ from gridsniff.daemon.cli.common import PATH, SECONDS
 from gridsniff.daemon.cli.devices import choose_device
 from gridsniff.daemon.cli.inputs import input_options
 from gridsniff.daemon.records.terminal import report, stop_event
-from gridsniff.hw.captures.reader import open_input
+from gridsniff.hw.captures.inputs import open_input
 from gridsniff.hw.drivers import open_source
 
 

@@ -67,6 +67,10 @@ class Signal:
     usual_rate_hz: float | None = None  # for a file that states none
     metrics_every_s: float = float("inf")  # in `decode`
 
+    @property
+    def is_on_a_line(self) -> bool:
+        return self.radio.get("frequency") == 0
+
     def part(self, module: str, name: str, default: Any = None) -> Any:
         path = f"{self.package}.{module}"
         return getattr(import_module(path), name, default) if find_spec(path) else default

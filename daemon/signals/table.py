@@ -22,3 +22,12 @@ _ANY_TEXT = Text()
 def text_for(record: Fields) -> Text:
     """Also for a signal that only a later release knows."""
     return SIGNALS[record["signal"]].text if record["signal"] in SIGNALS else _ANY_TEXT
+
+
+def neighbours(name: str) -> list[str]:
+    """The other signals that the same power line may carry."""
+    return [
+        other
+        for other, signal in SIGNALS.items()
+        if other != name and signal.is_on_a_line and SIGNALS[name].is_on_a_line
+    ]

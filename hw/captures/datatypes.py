@@ -14,7 +14,8 @@ class Datatype:
     element: str  # a numpy type; "<i3" is packed 24-bit
     is_complex: bool
     full_scale: float | None = None  # of integers; their whole range by default
-    channels: int = 1  # interleaved; the first is read
+    channels: int = 1  # interleaved
+    channel: int = 0  # the one that is read
 
     @property
     def size(self) -> int:
@@ -32,7 +33,7 @@ class Datatype:
             raw = np.frombuffer(data, self.element)
         width = 1 + self.is_complex
         with np.errstate(over="ignore", invalid="ignore"):
-            values = raw.reshape(-1, width * self.channels)[:, :width].astype(np.float32).ravel()
+            values = raw.reshape(-1, self.channels, width)[:, self.channel].astype(np.float32).ravel()
         clipped = 0
         if self.element[1] != "f":
             if self.element[1] == "u":

@@ -4,20 +4,25 @@ import json
 import shutil
 import tarfile
 import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.dsp.timestamps import iso_time, unix_time
-from gridsniff.hw.captures import datatypes
+from gridsniff.hw.captures import datatypes, streams
 from gridsniff.hw.captures.capture import Capture, Stretch
 from gridsniff.hw.captures.encoding import decode_text
 
 EXTENSION_VERSION = "1.0.0"
 META, DATA = ".sigmf-meta", ".sigmf-data"
 MAX_META_BYTES = 256 << 20
+ARCHIVE_FAULTS = (tarfile.TarError, zipfile.BadZipFile, zlib.error)
 
 
 def pair(path: Path) -> tuple[Path, Path]:
@@ -45,12 +50,8 @@ def _stretches(segments: list[Fields]) -> list[Stretch]:
     return stretches or [Stretch()]
 
 
-def _describe(meta_file: IO[bytes], stream: IO[bytes], size: int) -> Capture:
-    content = meta_file.read(MAX_META_BYTES + 1)
-    if len(content) > MAX_META_BYTES:
-        raise InputError(f"its metadata is over {MAX_META_BYTES >> 20} MB; remove the annotations or split it")
+def _describe(meta: Any, stream: IO[bytes], size: int | None) -> Capture:
     try:
-        meta = json.loads(decode_text(content))
         common = meta["global"]
         channels = min(max(1, int(common.get("core:num_channels", 1))), 1024)
         capture = Capture(stream, datatypes.from_sigmf(common["core:datatype"], channels), available=size)
@@ -67,7 +68,7 @@ def _describe(meta_file: IO[bytes], stream: IO[bytes], size: int) -> Capture:
             for mark in meta.get("annotations") or []
             if "gridsniff:scope" in mark and "core:sample_start" in mark
         ]
-        if trailing := int(common.get("core:trailing_bytes", 0)):
+        if size is not None and (trailing := int(common.get("core:trailing_bytes", 0))):
             capture.size = max(0, size - trailing)
     except InputError:
         raise
@@ -78,26 +79,72 @@ def _describe(meta_file: IO[bytes], stream: IO[bytes], size: int) -> Capture:
     return capture
 
 
-def read(path: Path, stack: ExitStack) -> Capture:
-    if path.suffix.lower() == ".sigmf" and path.is_file():
-        return _read_archive(path, stack)
-    meta, data = pair(path)
-    for part in (meta, data):
-        if not part.exists():
-            raise InputError(f"{part.name} is missing; a SigMF recording is a {META} and a {DATA} file side by side")
-    with meta.open("rb") as meta_file:
-        return _describe(meta_file, stack.enter_context(data.open("rb")), data.stat().st_size)
-
-
-def _read_archive(path: Path, stack: ExitStack) -> Capture:
+def _metadata(meta_file: IO[bytes]) -> Any:
+    content = b"".join(streams.pieces(meta_file, MAX_META_BYTES + 1))
+    if len(content) > MAX_META_BYTES:
+        raise InputError(f"its metadata is over {MAX_META_BYTES >> 20} MB; remove the annotations or split it")
     try:
-        archive = stack.enter_context(tarfile.TarFile.open(path))
-        members = {Path(member.name).suffix: member for member in archive if member.isfile()}
-        meta_file, stream = archive.extractfile(members[META]), archive.extractfile(members[DATA])
-    except (tarfile.TarError, KeyError, EOFError) as fault:
+        return json.loads(decode_text(content))
+    except (ValueError, RecursionError) as fault:
+        raise InputError(f"its SigMF metadata is damaged ({fault}); mend it, or use --format and --rate") from fault
+
+
+def _data_name(meta: Any, usual: Path) -> Path:
+    """`core:dataset` may name another file in the same folder."""
+    named = meta.get("global") if isinstance(meta, dict) else None
+    named = named.get("core:dataset") if isinstance(named, dict) else None
+    return usual.parent / Path(named).name if isinstance(named, str) and "\0" not in named else usual
+
+
+def _open(path: Path, stack: ExitStack, damage: list[str]) -> tuple[IO[bytes], int | None]:
+    """One of a recording's two files, or its packed copy."""
+    if path.is_file():
+        return stack.enter_context(path.open("rb")), path.stat().st_size
+    for packed in filter(Path.is_file, (Path(f"{path}{suffix}") for suffix in streams.PACKED_SUFFIXES)):
+        stream = stack.enter_context(packed.open("rb"))
+        if packing := streams.packing(stream.peek(16)):
+            return streams.unpacked(stream, packing, damage), None
+    raise InputError(f"{path.name} is missing; a SigMF recording is a {META} and a {DATA} file side by side")
+
+
+def read_pair(path: Path, stack: ExitStack) -> Capture:
+    damage: list[str] = []
+    meta = _metadata(_open(pair(path)[0], stack, damage)[0])
+    capture = _describe(meta, *_open(_data_name(meta, pair(path)[1]), stack, damage))
+    capture.damage = damage
+    return capture
+
+
+def read_collection(path: Path, stream: IO[bytes]) -> Iterator[Capture]:
+    try:
+        listed = _metadata(stream)["collection"]["core:streams"]
+        names = [Path(one["name"] if isinstance(one, dict) else one[0]).name for one in listed]
+    except (KeyError, TypeError, IndexError) as fault:
+        raise InputError("this SigMF collection lists no core:streams; decode its recordings by name") from fault
+    for name in names:
+        with ExitStack() as stack:
+            yield read_pair(path.parent / f"{name.removesuffix(META)}{META}", stack)
+
+
+def tar_members(stream: IO[bytes], stack: ExitStack) -> dict[str, Callable[[], IO[bytes]]]:
+    try:
+        archive = stack.enter_context(tarfile.TarFile(fileobj=streams.seekable(stream, stack)))
+        extract = cast(Callable[[tarfile.TarInfo], IO[bytes]], archive.extractfile)
+        return {member.name: partial(extract, member) for member in archive if member.isfile()}
+    except (tarfile.TarError, EOFError) as fault:
         raise InputError(f"it is cut or is no SigMF archive: a tar file with a {META} and a {DATA}") from fault
-    assert meta_file is not None and stream is not None
-    return _describe(meta_file, stream, members[DATA].size)
+
+
+def read_archive(members: Mapping[str, Callable[[], IO[bytes]]]) -> Iterator[Capture]:
+    by_path = {Path(name): opener for name, opener in members.items() if not Path(name).name.startswith("._")}
+    for path in [path for path in by_path if path.suffix == META]:
+        meta = _metadata(by_path[path]())
+        if (data := _data_name(meta, pair(path)[1])) not in by_path:
+            raise InputError(f"{data.name} is missing from this SigMF archive; pack it again")
+        stream = by_path[data]()
+        size = stream.seek(0, 2)
+        stream.seek(0)
+        yield _describe(meta, stream, size)
 
 
 class Writer:

@@ -1,10 +1,17 @@
-"""WAV files, read as a stream so that pipes and cut files work. One channel is a real signal; two are I and Q."""
+"""WAV files, read as a stream so that pipes and cut files work. One channel is a real signal; two are I and Q,
+unless a column is named.
 
+    RIFF or RF64 | ds64: the true sizes | fmt | auxi: an SDR's centre | data | more chunks
+"""
+
+import re
 import struct
+from collections.abc import Iterator
 from typing import IO
 
 from gridsniff.dsp.errors import InputError
-from gridsniff.hw.captures.capture import Capture
+from gridsniff.hw.captures import streams
+from gridsniff.hw.captures.capture import Capture, Stretch, cut_words
 from gridsniff.hw.captures.datatypes import Datatype
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
@@ -18,27 +25,63 @@ _ELEMENTS = {
 }
 _OPEN_ENDED = 0x7FFF0000  # writers that cannot seek declare this much or more, or nothing
 _LARGEST_CHUNK = 1 << 26
+_WRAP = 1 << 32
+_CHUNK_NAME = re.compile(rb"\0?[\w ]{4}...[\0-\3]|ID3|TAG", re.DOTALL)
+_LEAST_RUN_ON = 64
 
 
-def read(stream: IO[bytes]) -> Capture:
+def _center_hz(auxi: bytes) -> float | None:
+    if stated := re.search(rb'RadioCenterFreq="(\d+)', auxi.replace(b"\0", b"")):  # SDR Console's XML
+        return float(stated[1])
+    is_xml = b"<" in auxi[:4]
+    return None if is_xml or len(auxi) < 36 else float(struct.unpack_from("<I", auxi, 32)[0])
+
+
+def _samples(stream: IO[bytes], size: int, capture: Capture) -> Iterator[bytes]:
+    """Past 4 GiB the length has wrapped, so it counts only if a chunk or the end follows."""
+    held = 0
+    for piece in streams.pieces(stream, size):
+        held += len(piece)
+        yield piece
+    if held < size < _OPEN_ENDED or _WRAP <= size > held:
+        capture.cut = cut_words(held, size)
+    while (after := stream.read(_LEAST_RUN_ON)) and not _CHUNK_NAME.match(after):
+        if len(after) < _LEAST_RUN_ON and size:
+            return
+        yield after
+        yield from streams.pieces(stream, _WRAP - len(after))
+
+
+def _datatype(body: bytes) -> tuple[Datatype, float]:
+    kind, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", body)
+    kind = struct.unpack_from("<H", body, 24)[0] if kind == _EXTENSIBLE else kind
+    if (kind, bits) not in _ELEMENTS or not 0 < channels <= 64:
+        raise InputError(f"it has {channels} channels of {bits} bits in WAV format {kind}; save it as PCM")
+    return Datatype(_ELEMENTS[kind, bits], False, channels=channels), float(rate)
+
+
+def read(stream: IO[bytes], column: str | None) -> Capture:
     start = stream.read(12)
-    if start[:4] not in (b"RIFF", b"RF64") or start[8:] != b"WAVE"[: max(0, len(start) - 8)]:
+    if start[:4] not in (b"RIFF", b"RF64", b"BW64") or start[8:] != b"WAVE"[: max(0, len(start) - 8)]:
         raise InputError("it is no WAV file; name its real format with --format")
-    capture = None
+    chunks: dict[bytes, bytes] = {}
     try:
         while True:
             name, size = struct.unpack("<4sI", stream.read(8))
-            if name == b"data" and capture:
-                capture.size = size if 0 < size < _OPEN_ENDED else None
-                return capture
+            if name == b"data" and b"fmt " in chunks:
+                break
             body = stream.read(min(size + size % 2, _LARGEST_CHUNK))
-            if name == b"fmt ":
-                kind, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", body)
-                kind = struct.unpack_from("<H", body, 24)[0] if kind == _EXTENSIBLE else kind
-                if (kind, bits) not in _ELEMENTS or channels not in (1, 2):
-                    raise InputError(
-                        f"it has {channels} channels of {bits} bits in WAV format {kind}; save it as mono or stereo PCM"
-                    )
-                capture = Capture(stream, Datatype(_ELEMENTS[kind, bits], channels == 2), float(rate))
+            chunks |= {name: body} if name in (b"fmt ", b"ds64", b"auxi") else {}
+        capture = Capture(stream, *_datatype(chunks[b"fmt "]))
+        size = struct.unpack_from("<Q", chunks[b"ds64"], 8)[0] if b"ds64" in chunks else size
     except struct.error as fault:
         raise InputError("the file is cut inside its WAV header; copy or record it again") from fault
+    capture.stream = streams.joined(_samples(stream, size, capture))
+    if capture.datatype.channels == 2 and not column:
+        capture.datatype, capture.other_columns = Datatype(capture.datatype.element, True), ["1", "2"]
+        capture.origins["kind"] = "two channels are I and Q, unless --column names one"
+    elif capture.datatype.channels > 1:
+        capture.take_channel(column)
+    if (center_hz := _center_hz(chunks.get(b"auxi", b""))) is not None:
+        capture.stretches, capture.origins["center"] = [Stretch(center_hz=center_hz)], "its auxi chunk"
+    return capture

@@ -13,7 +13,7 @@ from numpy.lib import format as npy_format
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import SampleBlock
 from gridsniff.hw.captures import datatypes, sigmf
-from gridsniff.hw.captures.reader import format_named
+from gridsniff.hw.captures.inputs import format_named
 
 Write = Callable[[SampleBlock], None]
 _LARGEST_WAV = (1 << 32) - (1 << 24)

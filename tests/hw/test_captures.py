@@ -1,18 +1,28 @@
+import bz2
+import gzip
 import io
 import json
+import lzma
 import tarfile
 
 import numpy as np
 import pytest
 import sigmf
-from scipy.io import wavfile
+import zstandard
+from click.testing import CliRunner
+from scipy.io import savemat, wavfile
 
+from gridsniff.daemon.cli import decode
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import SampleBlock
+from gridsniff.dsp.units import format_hz
 from gridsniff.hw.captures.datatypes import RAW
+from gridsniff.hw.captures.names import read_name
 from gridsniff.hw.captures.reader import open_capture
 from gridsniff.hw.captures.writer import open_writer
+from tests.support import VECTORS, json_lines, needs_vectors
 
+INSTRUMENTS = json.loads(listed.read_text()) if (listed := VECTORS / "files/expected.json").exists() else {}
 VOLTS = np.round(0.8 * np.sin(np.arange(300) * 1.1), 3).astype(np.float32)
 IQ = (VOLTS + 1j * VOLTS[::-1]).astype(np.complex64)
 
@@ -164,3 +174,167 @@ def test_pickles_are_never_loaded(tmp_path):
     (tmp_path / "a.npy").write_bytes(content.getvalue())
     with pytest.raises(InputError, match="object"):
         read(tmp_path / "a.npy")
+
+
+def stretches(path, **options):
+    with open_capture(path, **options) as capture:
+        blocks = list(capture.blocks())
+    return [len(block.samples) for block in blocks], [block.lost > 0 for block in blocks], blocks
+
+
+@needs_vectors
+@pytest.mark.parametrize("name", sorted(INSTRUMENTS))
+def test_instruments_files(name):
+    expected, runner = INSTRUMENTS[name], CliRunner()
+    done = runner.invoke(
+        decode.command, [str(VECTORS / "files" / name), *expected["args"], "--json"], catch_exceptions=False
+    )
+    if name == "rigol_frame_on_ch2.csv":
+        assert (
+            done.exit_code == 1
+            and "column CH1 was read, but the signal is in column CH2; add --column CH2" in done.stderr
+        )
+        return
+    assert {record["mpdu"] for record in json_lines(done.stdout)} == {expected["mpdu"]} and done.exit_code == 0
+    said = [format_hz(expected["rate_hz"], "S/s"), "complex (" if expected["complex"] else "real ("]
+    assert all(words in done.stderr for words in said + ["centre 65 kHz"] * expected["complex"]), done.stderr
+    assert "cut short" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("heading", "column", "sign"),
+    [
+        ("x-axis,1,2\nsecond,Volt,Volt", "1", 1),
+        ("x-axis,1,2\nsecond,Volt,Volt", "2", -1),
+        ("Time(s),CH1(V),CH2(V)", "ch2", -1),
+        ("Time(s),CH1V,CH2V", "CH2", -1),
+        ("Time(s),CH1V,CH2V", "3", -1),
+        ("Time(s),CH1V,CH2V", "1", 1),
+        ("Time,Channel A,Channel B\n(s),(V),(V)", "B", -1),
+        ("Time (s),Channel 1 (V),Channel 2 (V)", "Channel 2", -1),
+    ],
+)
+def test_columns_by_name(tmp_path, heading, column, sign):
+    body = "".join(f"{n * 4e-6:.6f},{v:.3f},{-v:.3f}\n" for n, v in enumerate(VOLTS))
+    (path := tmp_path / "a.csv").write_text(f"{heading}\n{body}")
+    assert read(path, column=column)[0] == pytest.approx(sign * VOLTS)
+    assert read(path, column="2,3" if "x-" not in heading else "1,2")[0] == pytest.approx(VOLTS - 1j * VOLTS)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "options", "cause"),
+    [
+        ("a.csv", PLAIN.encode(), {"column": "time"}, "is the time"),
+        ("a.csv", PLAIN.encode(), {"center_hz": 65e3}, "no centre"),
+        ("a.cf32", bytes(80), {"column": "2", "rate_hz": 1}, "one channel only"),
+        ("a.csv", rows("{v:.3f}").replace("0.713", "#N/A", 1).encode(), {"rate_hz": 1}, "line 2"),
+        ("a.csv", "".join(reversed(rows("{t:.6f},{v:.3f}").splitlines(True))).encode(), {}, "rate|rows"),
+        ("a.trc", b"#9000001234WAVEDESC" + bytes(400), {}, "LeCroy.*export"),
+        ("a.wfm", b"\x0f\x0f:WFM#003" + bytes(400), {}, "Tektronix.*CSV"),
+        ("a.mat", b"MATLAB 7.3 MAT-file" + bytes(400), {}, "-v7"),
+        ("a.sdriq", bytes(range(64)), {}, "header is damaged"),
+    ],
+)
+def test_what_cannot_apply_is_refused(tmp_path, name, content, options, cause):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path / name, **options)
+
+
+BLOCK = "Channels\t1\nSamples\t300\nX0\t0,0E+0\nDelta_X\t4,0E-6\n***End_of_Header***\nX_Value\tVoltage\n" + rows(
+    "\t{v:.3f}"
+)
+TRACE = "7,10:15:00,{},0,{},0,1,250000,300," + LINE + "\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Time,Ampl\n" + rows("{t:.6f},{v:.3f}") * 3,
+        PLAIN * 3,
+        "LabVIEW Measurement\n" + (BLOCK + "\t\n") * 3,
+        "trigger,stamp,channel,index,type,delay,factor,rate,count,data\n"
+        + "".join(TRACE.format(channel, kind) for channel in (0, 1) for kind in (0, 1, 2)) * 3,
+        f"{{{LINE}}}\n" * 3,
+    ],
+)
+def test_several_traces_are_separate_stretches(tmp_path, text):
+    (path := tmp_path / "a.txt").write_text(text)
+    sizes, gaps, blocks = stretches(path, **{"rate_hz": 250e3} if "{" in text else {})
+    assert (sizes, gaps) == ([300] * 3, [False, True, True])
+    assert all(block.rate_hz == 250e3 and block.samples == pytest.approx(VOLTS) for block in blocks)
+
+
+@pytest.mark.parametrize("word", ["∞", "Infinity", "unendlich", "9.9E+37"])
+def test_over_range_cells_are_clipping(tmp_path, word):
+    (path := tmp_path / "a.csv").write_text(PLAIN.replace("0.800\n", f"{word}\n"))
+    (block,) = stretches(path)[2]
+    assert block.clipped == PLAIN.count("0.800\n") > 0 and block.samples == pytest.approx(VOLTS, abs=2e-3)
+
+
+@pytest.mark.parametrize(("start_s", "rate_hz"), [(0.1, 500e3), (-0.003, 250e3), (0.0955, 312.5e3)])
+def test_times_of_three_digits_give_the_exact_rate(tmp_path, start_s, rate_hz):
+    body = "".join(f"{start_s + n / rate_hz:.2E},{VOLTS[n % 300]:.3f}\n" for n in range(20_000))
+    (path := tmp_path / "a.csv").write_text("t,v\n" + body)
+    assert read(path)[1].rate_hz == rate_hz
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, lzma.compress, bz2.compress, zstandard.compress])
+def test_packed_files_open_and_a_cut_is_noticed(tmp_path, pack):
+    (path := tmp_path / "a.csv.gz").write_bytes(pack(PLAIN.encode()))
+    assert read(path)[0] == pytest.approx(VOLTS)
+    noise = np.random.default_rng(0).normal(size=600_000).astype(np.float32)
+    (path := tmp_path / "a_250k.f32.gz").write_bytes(pack(noise.tobytes())[:-30_000])
+    samples, capture = read(path)
+    assert "cut or damaged" in capture.cut and len(samples) > 200_000 and (samples == noise[: len(samples)]).all()
+
+
+@pytest.mark.parametrize("options", [{"format": "4"}, {}, {"do_compression": True}])
+def test_matlab_files_from_scipy(tmp_path, options):
+    path, times = tmp_path / "a.mat", np.arange(300) * 4e-6
+    savemat(path, {"note": "text", "A": VOLTS, "B": -VOLTS, "Tinterval": 4e-6}, **options)
+    assert read(path, column="B")[0] == pytest.approx(-VOLTS) and read(path)[1].rate_hz == 250e3
+    savemat(path, {"x": IQ, "fs": 250e3, "fc": 65e3}, **options)
+    assert read(path)[0] == pytest.approx(IQ) and read(path)[1].center_hz == 65e3
+    for table in (np.stack((times, VOLTS)), np.column_stack((times, VOLTS))):
+        savemat(path, {"data": table}, **options)
+        assert read(path)[0] == pytest.approx(VOLTS) and read(path)[1].rate_hz == 250e3
+
+
+def test_a_wav_ends_at_a_chunk_and_runs_on_past_a_wrapped_length(tmp_path):
+    wavfile.write(path := tmp_path / "a.wav", 192000, np.column_stack((VOLTS, -VOLTS)))
+    whole, xml = path.read_bytes(), '<?xml?><Definition RadioCenterFreq="65000"/>'.encode("utf-16-le")
+    path.write_bytes(
+        whole[:12] + b"auxi" + len(xml).to_bytes(4, "little") + xml + whole[12:] + b"LIST\x64\0\0\0" + bytes(100)
+    )
+    assert (len(read(path)[0]), read(path)[1].center_hz) == (300, 65e3)
+    path.write_bytes(whole + whole[-2400:])
+    assert read(path, column="2")[0] == pytest.approx(np.tile(-VOLTS, 2))
+
+
+def test_every_recording_of_a_collection_or_archive(tmp_path):
+    with tarfile.open(tmp_path / "all.sigmf.xz", "w:xz") as archive:
+        for name, rate_hz in (("a", 250e3), ("b", 500e3)):
+            with open_writer(tmp_path / f"{name}.sigmf-meta") as write:
+                write(SampleBlock(VOLTS, rate_hz))
+            for part in tmp_path.glob(f"{name}.sigmf-*"):
+                archive.add(part, f"{name}/{part.name}")
+    listed = {"collection": {"core:streams": [{"name": "a"}, ["b", ""]]}}
+    (tmp_path / "all.sigmf-collection").write_text(json.dumps(listed))
+    for name in ("all.sigmf.xz", "all.sigmf-collection"):
+        _, gaps, blocks = stretches(tmp_path / name)
+        assert gaps == [False, True] and [block.rate_hz for block in blocks] == [250e3, 500e3]
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("baseband_100000Hz_12-00-00_01-05-2024.wav", (None, None, 100e3)),
+        ("HDSDR_20240501_120000Z_65kHz_RF.wav", (None, None, 65e3)),
+        ("g001_433.92M_250ksps.cu8", (None, 250e3, 433.92e6)),
+        ("2024_250000SPS_65000Hz.f32", ("cf32", 250e3, 65e3)),
+        ("capture_2M.cf32", (None, None, None)),
+    ],
+)
+def test_names(name, expected):
+    assert read_name(name) == expected

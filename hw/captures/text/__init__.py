@@ -1,0 +1,1 @@
+"""Captures that are text: tables, runs of values, and rows of traces."""
