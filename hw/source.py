@@ -1,5 +1,6 @@
 """What every driver offers."""
 
+import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -13,6 +14,24 @@ Report = Callable[[str, Fields], None]
 
 class DeviceError(InputError):
     """A device is missing, silent or wrong. The message says what to do about it."""
+
+
+class LossReporter:
+    """Counts a device's overflows, and raises an event for one a minute at most."""
+
+    def __init__(self, report: Report, words: str) -> None:
+        self._report, self._words = report, words
+        self._overflows = self._lost = 0
+        self._quiet_until_s = 0.0
+
+    def note(self, lost: int) -> None:
+        self._overflows, self._lost = self._overflows + (lost > 0), self._lost + lost
+        if lost and time.monotonic() >= self._quiet_until_s:
+            self._quiet_until_s = time.monotonic() + 60
+            self._report("overflow", {"error": self._words, "lost": lost})
+
+    def health(self) -> Fields:
+        return {"overflows": self._overflows, "lost_samples": self._lost}
 
 
 class Source(Protocol):

@@ -9,7 +9,7 @@ from gridsniff.daemon.records.terminal import progress_bar, stop_event
 from gridsniff.dsp.links import filter_design
 from gridsniff.dsp.stream import Array
 from gridsniff.hw.radios.pluto import Pluto
-from gridsniff.hw.radios.pluto_fir import MAX_TAPS, TAP_STEP, Fir, wide_taps
+from gridsniff.hw.radios.pluto_fir import TAP_STEP, Fir, most_taps, wide_taps
 from gridsniff.hw.radios.settings import PLUTO_LOWEST_PLAIN_HZ
 from gridsniff.hw.radios.sweep import sweep
 
@@ -17,7 +17,7 @@ from gridsniff.hw.radios.sweep import sweep
 def design(
     band_hz: tuple[float, float], transition: float | None, ripple: float, attenuation: float, rate: float, into: str
 ) -> tuple[Fir, filter_design.Design]:
-    decimation, counts = 4 if rate < PLUTO_LOWEST_PLAIN_HZ else 2, range(2 * TAP_STEP, MAX_TAPS + 1, TAP_STEP)
+    decimation, counts = 4 if rate < PLUTO_LOWEST_PLAIN_HZ else 2, range(2 * TAP_STEP, most_taps(rate) + 1, TAP_STEP)
     made = filter_design.design(band_hz, transition, ripple, attenuation, rate * decimation, counts)
     wide = wide_taps(decimation, len(made.taps))
     fir = Fir(decimation, wide if into == "rx" else made.taps, wide if into == "tx" else made.taps)

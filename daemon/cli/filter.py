@@ -16,21 +16,21 @@ from gridsniff.dsp.units import format_hz, parse_hz
 from gridsniff.hw.radios.pluto import Pluto
 from gridsniff.hw.radios.settings import PlutoSettings
 
-_HIGHEST_RATE_HZ = 40e6  # above it the chip has no time for 128 taps
+_HIGHEST_RATE_HZ = 61.44e6
 
 
 def _band(text: str, rate_hz: float) -> tuple[float, float]:
     low, _, high = text.rpartition(":")
     band_hz = parse_hz(low or "0"), parse_hz(high)
     if not 0 <= band_hz[0] < band_hz[1] < rate_hz / 2 or rate_hz > _HIGHEST_RATE_HZ:
-        raise InputError("--pass must rise and end below half of --rate, which is 40M at most")
+        raise InputError("--pass must rise and end below half of --rate, which is 61.44M at most")
     return band_hz
 
 
 @click.command()
 @click.option("--rate", type=RATE, default="3M", show_default=True, help="Samples a second.")
 @click.option("--pass", "band", required=True, metavar="[LOW:]HIGH", help="The pass band, like 400k or 200k:500k.")
-@click.option("--transition", type=RATE, help="From pass band to stop band. [default: the least that 128 taps allow]")
+@click.option("--transition", type=RATE, help="From pass band to stop band. [default: the least that the taps allow]")
 @click.option(
     "--ripple", type=number_type("db", float, 0.001, 10), default=0.5, show_default=True, help="In the pass band."
 )

@@ -29,11 +29,15 @@ ATTRIBUTES = {
         "": {"filter_fir_config": ""},
     },
     TRANSMITTER: {
-        "OUTPUT voltage0": {},
+        "OUTPUT voltage0": {"sampling_frequency": ""},
         "OUTPUT voltage1": {},
         **{f"OUTPUT altvoltage{n}": {"raw": "1"} for n in range(4)},
     },
-    RECEIVER: {"INPUT voltage0": {}, "INPUT voltage1": {}, "DEBUG": {"direct_reg_access": "0x0"}},
+    RECEIVER: {
+        "INPUT voltage0": {"sampling_frequency": ""},
+        "INPUT voltage1": {},
+        "DEBUG": {"direct_reg_access": "0x0"},
+    },
 }
 
 
@@ -47,6 +51,7 @@ class EmulatedPluto:
         }
         self.writes: list[tuple[str, str, str]] = []
         self.overflow = self.sending = False
+        self.dividing = {RECEIVER: True, TRANSMITTER: True}  # the FPGA's divide-by-8, as another program may leave it
         self._antenna = antenna
         self._air: Iterator[Array] | None = None
         self._cable, self._cycle = Tape(), np.empty(0, np.complex64)
@@ -76,10 +81,19 @@ class EmulatedPluto:
         self._response = both[(len(both) // 2) % self._decimation :: self._decimation]
 
     def read(self, device: str, place: str, name: str) -> str:
+        if device != PHY and name == "sampling_frequency":
+            return str(round(self.rate_hz / (8 if self.dividing[device] else 1)))
+        if name == "hardwaregain":  # it is clamped with no error
+            return f"{min(self._number(place, name), 71):f} dB"
         return hex(OVERFLOW * self.overflow) if name == "direct_reg_access" else self.values[device, place, name]
 
     def write(self, device: str, place: str, name: str, value: str) -> None:
         """Refuses what the real driver would."""
+        if device != PHY and name == "sampling_frequency":
+            if int(value) not in (round(self.rate_hz), round(self.rate_hz / 8)):
+                raise OSError(errno.EINVAL, "refused")
+            self.dividing[device] = int(value) != round(self.rate_hz)
+            return
         filtering = self._number("INPUT out", "voltage_filter_fir_en")
         lowest_hz = PLUTO_LOWEST_PLAIN_HZ / (self._decimation if filtering else 1)
         refused = {
@@ -131,6 +145,11 @@ class EmulatedPluto:
         return samples[-count:]
 
     def receive(self, count: int) -> bytes:
+        if self.dividing[RECEIVER]:
+            return self._receive(8 * count)[::8].tobytes()
+        return self._receive(count).tobytes()
+
+    def _receive(self, count: int) -> Array:
         if self._antenna:
             if self._air is None:
                 self._air, self._cable = (
@@ -149,4 +168,5 @@ class EmulatedPluto:
             )
             samples = self._from_cable(count) * (10 ** (gain_db / 20) if manual else 0.5)
         levels = (samples * 2048 + gaussian(self._random, count, True)).astype(np.complex64).view(np.float32)
-        return bytes(np.clip(np.rint(levels), -2048, 2047).astype("<i2").tobytes())
+        pairs: Array = np.clip(np.rint(levels), -2048, 2047).astype("<i2").reshape(-1, 2)
+        return pairs

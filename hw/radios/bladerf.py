@@ -1,16 +1,15 @@
 """bladeRFs, through libbladeRF's C API. Its timestamps show the overruns that Debian's Python module hides."""
 
 from contextlib import ExitStack, suppress
-from ctypes import POINTER, byref, c_uint, c_void_p
+from ctypes import POINTER, byref, c_int, c_uint, c_uint64, c_void_p
 from typing import Any
 
 import numpy as np
 
 from gridsniff.dsp.stream import Array
-from gridsniff.hw import usb
+from gridsniff.hw import clibrary, usb
 from gridsniff.hw.captures.datatypes import RAW
-from gridsniff.hw.radios import clibrary
-from gridsniff.hw.radios.radio import Reading, block_size
+from gridsniff.hw.radios.radio import Reading, block_size, check_bandwidth, check_gain, check_tuning
 from gridsniff.hw.radios.settings import BladeRfSettings
 from gridsniff.hw.source import DeviceError
 
@@ -20,6 +19,10 @@ CALLS = {
     "bladerf_close": ("void", _DEVICE),
     "bladerf_strerror": ("const char*", "int"),
     "bladerf_set_frequency": ("int", _DEVICE, "int", "uint64_t"),
+    "bladerf_get_frequency": ("int", _DEVICE, "int", "uint64_t*"),
+    "bladerf_get_gain": ("int", _DEVICE, "int", "int*"),
+    "bladerf_version": ("void", "struct bladerf_version*"),
+    "bladerf_is_fpga_configured": ("int", _DEVICE),
     "bladerf_set_sample_rate": ("int", _DEVICE, "int", "unsigned", "unsigned*"),
     "bladerf_set_bandwidth": ("int", _DEVICE, "int", "unsigned", "unsigned*"),
     "bladerf_set_gain": ("int", _DEVICE, "int", "int"),
@@ -36,7 +39,6 @@ CONSTANTS = {
     "BLADERF_RX_X1": 0,
     "BLADERF_TX_X1": 1,
     "BLADERF_FORMAT_SC16_Q11": 0,
-    "BLADERF_FORMAT_SC16_Q11_META": 1,
     "BLADERF_GAIN_DEFAULT": 0,
     "BLADERF_GAIN_MGC": 1,
     "BLADERF_META_FLAG_RX_NOW": 1 << 31,
@@ -45,6 +47,9 @@ CONSTANTS = {
     "BLADERF_ERR_UNSUPPORTED": -8,
 }
 STRUCTURES = {
+    "struct bladerf_version": clibrary.structure(
+        "uint16_t major, uint16_t minor, uint16_t patch, const char* describe"
+    ),
     "struct bladerf_range": clibrary.structure("int64_t min, int64_t max, int64_t step, float scale"),
     "struct bladerf_metadata": clibrary.structure(
         "uint64_t timestamp, uint32_t flags, uint32_t status, unsigned actual_count, uint8_t[32] reserved"
@@ -55,7 +60,12 @@ _BUFFERS, _BUFFER_SAMPLES, _TRANSFERS, _TIMEOUT_MS = 32, 8192, 16, 1000
 
 
 def reset_usb(settings: BladeRfSettings) -> bool:
-    return usb.reset(idVendor=0x2CF0)
+    return usb.reset(idVendor=0x2CF0) or usb.reset(idVendor=0x1D50, idProduct=0x6066)  # early boards have the second
+
+
+def timestamped_format(version: tuple[int, int]) -> int:
+    """BLADERF_FORMAT_SC16_Q11_META, which was renumbered under the same soname."""
+    return 2 if version >= (2, 6) else 1
 
 
 class BladeRf:
@@ -68,6 +78,11 @@ class BladeRf:
             )
             raise DeviceError(f"bladeRF: {self._explain(status)}; {advice}, then run: bladeRF-cli --probe")
         self._stack.callback(self._calls["bladerf_close"], self._device)
+        if not self._calls["bladerf_is_fpga_configured"](self._device):
+            self.close()
+            raise DeviceError("bladeRF: it has no FPGA image; run: sudo apt install 'bladerf-fpga-*'")
+        self._calls["bladerf_version"](byref(version := STRUCTURES["struct bladerf_version"]()))
+        self._timestamped = timestamped_format((version.major, version.minor))
         self._next: int | None = None
 
     def _explain(self, status: int) -> str:
@@ -82,14 +97,20 @@ class BladeRf:
     def _tune(self, channel: int) -> float:
         chosen, rate = self._settings, c_uint()
         self._call("set_frequency", channel, round(chosen.tuned_hz))
+        self._call("get_frequency", channel, byref(tuned := c_uint64()))
+        check_tuning(chosen.tuned_hz, tuned.value)
         self._call("set_sample_rate", channel, round(chosen.rate), byref(rate))
-        self._call("set_bandwidth", channel, round(chosen.bandwidth or chosen.rate), None)
+        self._call("set_bandwidth", channel, round(chosen.bandwidth or chosen.rate), byref(bandwidth := c_uint()))
+        check_bandwidth(chosen.bandwidth, bandwidth.value)
         return float(rate.value)
 
-    def _enable(self, channel: int, layout: str, form: str) -> None:
-        self._call(
-            "sync_config", CONSTANTS[layout], CONSTANTS[form], _BUFFERS, _BUFFER_SAMPLES, _TRANSFERS, _TIMEOUT_MS
-        )
+    def _set_gain(self, channel: int, gain_db: float) -> None:
+        self._call("set_gain", channel, round(gain_db))
+        self._call("get_gain", channel, byref(found := c_int()))
+        check_gain(gain_db, found.value)
+
+    def _enable(self, channel: int, layout: str, form: int) -> None:
+        self._call("sync_config", CONSTANTS[layout], form, _BUFFERS, _BUFFER_SAMPLES, _TRANSFERS, _TIMEOUT_MS)
         self._call("enable_module", channel, True)
 
     def start_receiving(self) -> float:
@@ -100,11 +121,11 @@ class BladeRf:
             CONSTANTS["BLADERF_GAIN_DEFAULT" if gain_db is None else "BLADERF_GAIN_MGC"],
             tolerated="UNSUPPORTED",
         )
-        if gain_db is not None:
-            self._call("set_gain", _RX, round(gain_db))
         self._buffer = np.empty((block_size(rate_hz), 2), np.int16)
         self._stack.callback(self._call, "enable_module", _RX, False)
-        self._enable(_RX, "BLADERF_RX_X1", "BLADERF_FORMAT_SC16_Q11_META")
+        self._enable(_RX, "BLADERF_RX_X1", self._timestamped)
+        if gain_db is not None:
+            self._set_gain(_RX, gain_db)
         return rate_hz
 
     def read(self) -> Reading | None:
@@ -113,7 +134,7 @@ class BladeRf:
             "sync_rx", self._buffer.ctypes.data, len(self._buffer), byref(metadata), _TIMEOUT_MS, tolerated="TIMEOUT"
         ):
             self._call("enable_module", _RX, False)
-            self._enable(_RX, "BLADERF_RX_X1", "BLADERF_FORMAT_SC16_Q11_META")
+            self._enable(_RX, "BLADERF_RX_X1", self._timestamped)
             return None
         # An overrun ends the read early, and the next timestamp jumps. After a restart it may even go back.
         jump = 0 if self._next is None else metadata.timestamp - self._next
@@ -130,10 +151,10 @@ class BladeRf:
         self._call("set_gain", _TX, low_db)
         self._stack.callback(self._call, "enable_module", _TX, False)
         self._stack.callback(self._call, "set_gain", _TX, low_db)
-        self._enable(_TX, "BLADERF_TX_X1", "BLADERF_FORMAT_SC16_Q11")
+        self._enable(_TX, "BLADERF_TX_X1", CONSTANTS["BLADERF_FORMAT_SC16_Q11"])
         self._stack.callback(self.send, np.zeros(_BUFFERS * _BUFFER_SAMPLES, np.complex64))  # pushes out what is queued
         if gain_db is not None:
-            self._call("set_gain", _TX, round(gain_db))
+            self._set_gain(_TX, gain_db)
         return rate_hz
 
     def send(self, samples: Array) -> None:

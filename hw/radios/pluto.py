@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from gridsniff.dsp.stream import Array
+from gridsniff.dsp.units import format_hz
 from gridsniff.hw import usb
 from gridsniff.hw.captures.datatypes import RAW
 from gridsniff.hw.captures.encoding import decode_text
-from gridsniff.hw.radios.pluto_fir import Fir, wide_taps
-from gridsniff.hw.radios.radio import Reading, block_size
+from gridsniff.hw.radios.pluto_fir import Fir, count_taps, most_taps, wide_taps
+from gridsniff.hw.radios.radio import Reading, block_size, check_bandwidth, check_gain, check_tuning
 from gridsniff.hw.radios.settings import PLUTO_LOWEST_PLAIN_HZ, PlutoSettings
 from gridsniff.hw.source import DeviceError
 
@@ -44,9 +45,10 @@ class Pluto:
         self._rx_buffer: Any = None
         self._tx_buffer: Any = None
         self._unsent, self._streaming = b"", False
-        with self._explained(
-            f"opening {settings.uri}", "check the cable and uri, then run: iio_info -u " + settings.uri
-        ):
+        advice = f"check the cable and uri, then run: iio_info -u {settings.uri}"
+        if settings.uri.startswith("usb:") and settings.uri != "usb:":
+            advice = 'that address changes at each replug; set uri = "usb:"'
+        with self._explained(f"opening {settings.uri}", advice):
             self._context = self._iio.Context(settings.uri)
         self._devices = {name: self._context.find_device(name) for name in (PHY, RECEIVER, TRANSMITTER)}
         if not all(self._devices.values()):
@@ -70,9 +72,27 @@ class Pluto:
         with self._explained(f"setting {name} to {value}", "check that value, and the cable"):
             self._attribute(channel, output, name).value = str(value)
 
+    def _get(self, channel: str, output: bool, name: str) -> float:
+        with self._explained(f"reading {name}"):
+            return float(self._attribute(channel, output, name).value.split()[0])
+
+    def _bypass_fpga_filters(self, rate_hz: float) -> None:
+        """Another program may have left the FPGA's own divide-by-8 on. Asking for the chip's rate turns it off."""
+        for device, output in ((RECEIVER, False), (TRANSMITTER, True)):
+            if attribute := self._devices[device].find_channel("voltage0", output).attrs.get("sampling_frequency"):
+                with self._explained("turning the FPGA's filter off"):
+                    if abs(float(attribute.value) / rate_hz - 1) > 0.01:
+                        attribute.value = str(round(rate_hz))
+                    if abs(float(attribute.value) / rate_hz - 1) > 0.01:
+                        raise DeviceError("Pluto: its FPGA's divide-by-8 stays on; unplug it for a moment")
+
     def _set_rate(self, fir_text: str | None) -> float:
         if not fir_text and self._settings.rate < PLUTO_LOWEST_PLAIN_HZ:
             fir_text = Fir(4, wide_taps(4), wide_taps(4)).text()
+        if fir_text and count_taps(fir_text) > (most := most_taps(self._settings.rate)):
+            raise DeviceError(
+                f"Pluto: at {format_hz(self._settings.rate, 'S/s')} its FIR holds {most} taps; design one for this rate"
+            )
         # The filter can be changed only at a rate that does not need it.
         self._set("voltage0", False, "sampling_frequency", 3_000_000)
         self._set("out", False, "voltage_filter_fir_en", 0)
@@ -81,12 +101,14 @@ class Pluto:
                 self._devices[PHY].attrs["filter_fir_config"].value = fir_text
             self._set("out", False, "voltage_filter_fir_en", 1)
         self._set("voltage0", False, "sampling_frequency", round(self._settings.rate))
-        with self._explained("reading its rate"):
-            return float(self._attribute("voltage0", False, "sampling_frequency").value)
+        self._bypass_fpga_filters(rate_hz := self._get("voltage0", False, "sampling_frequency"))
+        return rate_hz
 
     def _tune(self, output: bool) -> None:
         self._set("TX_LO" if output else "RX_LO", True, "frequency", round(self._settings.tuned_hz))
         self._set("voltage0", output, "rf_bandwidth", round(self._settings.bandwidth or min(self.rate_hz, 20e6)))
+        check_tuning(self._settings.tuned_hz, self._get("TX_LO" if output else "RX_LO", True, "frequency"))
+        check_bandwidth(self._settings.bandwidth, self._get("voltage0", output, "rf_bandwidth"))
         for channel in ("voltage0", "voltage1"):
             self._devices[TRANSMITTER if output else RECEIVER].find_channel(channel, output).enabled = True
 
@@ -96,6 +118,7 @@ class Pluto:
         self._set("voltage0", False, "gain_control_mode", self._settings.agc if gain_db is None else "manual")
         if gain_db is not None:
             self._set("voltage0", False, "hardwaregain", gain_db)
+            check_gain(gain_db, self._get("voltage0", False, "hardwaregain"))
         self.restart_receiving()
         return self.rate_hz
 
@@ -135,6 +158,7 @@ class Pluto:
         self._set("TX_LO", True, "powerdown", 0)
         if gain_db is not None:
             self._set("voltage0", True, "hardwaregain", gain_db)
+            check_gain(gain_db, self._get("voltage0", True, "hardwaregain"))
         self._stack.callback(self._finish_sending)
         return self.rate_hz
 

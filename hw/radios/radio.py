@@ -7,16 +7,37 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from gridsniff.dsp.stream import Array, Fields, SampleBlock
+from gridsniff.dsp.units import format_hz
 from gridsniff.hw.radios.settings import RadioSettings
-from gridsniff.hw.source import DeviceError, Report
+from gridsniff.hw.source import DeviceError, LossReporter, Report
 
 _TIMEOUTS_IN_A_ROW = 3
-_OVERFLOW_EVENT_EVERY_S = 60.0
+_TUNING_TOLERANCE_HZ = 100.0
+_GAIN_TOLERANCE_DB = 3.5
 
 
 def block_size(rate_hz: float) -> int:
     """About a thirtieth of a second."""
     return 1 << max(12, round(rate_hz / 30).bit_length() - 1)
+
+
+def check_tuning(asked_hz: float, tuned_hz: float) -> None:
+    """Libraries move what is out of reach to the nearest value, with no error."""
+    if abs(tuned_hz - asked_hz) > _TUNING_TOLERANCE_HZ:
+        raise DeviceError(
+            f"its board cannot reach {format_hz(asked_hz)}, only {format_hz(tuned_hz)}; change frequency or board"
+        )
+
+
+def check_gain(asked_db: float, set_db: float) -> None:
+    if abs(set_db - asked_db) > _GAIN_TOLERANCE_DB:
+        raise DeviceError(f"its gain cannot be {asked_db:g} dB at this frequency, only {set_db:g}; change the gain")
+
+
+def check_bandwidth(asked_hz: float | None, set_hz: float) -> None:
+    """A wider filter only lets more through."""
+    if asked_hz and set_hz < 0.8 * asked_hz:
+        raise DeviceError(f"its bandwidth cannot be {format_hz(asked_hz)}, only {format_hz(set_hz)}; lower bandwidth")
 
 
 @dataclass(frozen=True)
@@ -46,20 +67,15 @@ class Radio(Protocol):
 
 class RadioSource:
     def __init__(self, open_radio: Callable[[], Radio], settings: RadioSettings, report: Report) -> None:
-        self._open, self._settings, self._report = open_radio, settings, report
-        self._health: Fields = {
-            "tuned_hz": settings.tuned_hz,
-            "rate_hz": None,
-            "overflows": 0,
-            "lost_samples": 0,
-            "timeouts": 0,
-        }
+        self._open, self._settings = open_radio, settings
+        self._losses = LossReporter(report, "the radio dropped samples")
+        self._health: Fields = {"tuned_hz": settings.tuned_hz, "rate_hz": None, "timeouts": 0}
 
     def health(self) -> Fields:
-        return dict(self._health)
+        return self._health | self._losses.health()
 
     def blocks(self) -> Generator[SampleBlock, None, None]:
-        health, index, timeouts, quiet_until_s = self._health, 0, 0, 0.0
+        health, index, timeouts = self._health, 0, 0
         with closing(self._open()) as radio:
             rate_hz = health["rate_hz"] = radio.start_receiving()
             while True:
@@ -70,11 +86,7 @@ class RadioSource:
                         raise DeviceError("the radio has stopped sending samples; check its cable and its power")
                     continue
                 timeouts, index = 0, index + reading.lost
-                health["overflows"] += reading.lost > 0
-                health["lost_samples"] += reading.lost
-                if reading.lost and time.monotonic() >= quiet_until_s:
-                    quiet_until_s = time.monotonic() + _OVERFLOW_EVENT_EVERY_S
-                    self._report("overflow", {"error": "the radio dropped samples", "lost": reading.lost})
+                self._losses.note(reading.lost)
                 samples = reading.samples.conj() if self._settings.inverted else reading.samples
                 time_s = time.time() - len(samples) / rate_hz
                 yield SampleBlock(

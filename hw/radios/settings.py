@@ -82,7 +82,7 @@ class PlutoSettings(RadioSettings):
     def _check_uri(cls, uri: str) -> str:
         # With no host, libiio would search the network.
         if not re.fullmatch(r"ip:[\w\[]\S*|usb:[\d.]*|local:", uri):
-            raise ValueError('name the device, like "ip:192.168.2.1" or "usb:1.4.5"')
+            raise ValueError('name the device, like "ip:192.168.2.1" or "usb:"')
         return uri
 
     def reach_hz(self) -> tuple[float, float]:
@@ -101,8 +101,11 @@ class UsrpSettings(RadioSettings):
     def _check_address(cls, address: str) -> str:
         # With no address, UHD would broadcast for devices.
         if not address.strip():
-            raise ValueError('name the device, like "192.168.10.2" or "serial=31A5F0C"')
-        return address if "=" in address else f"addr={address}"
+            raise ValueError('name the device, like "192.168.10.2" or "type=b200,serial=31A5F0C"')
+        if "=" not in address:
+            return f"addr={address}"
+        # So it would with a serial number or a name alone. Only a USB radio needs no address.
+        return address if re.search(r"\b(addr\d*|type|resource)\s*=", address) else f"type=b200,{address}"
 
     def reach_hz(self) -> tuple[float, float]:
         return USRP_BOARDS_HZ[self.board]

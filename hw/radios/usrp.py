@@ -1,28 +1,32 @@
 """USRPs, through libuhd's C API. Debian 12's Python module is built for numpy 1; the C API does not care."""
 
+import time
 from contextlib import ExitStack, suppress
-from ctypes import addressof, byref, c_double, c_int, c_int64, c_size_t, c_void_p, create_string_buffer, pointer
+from ctypes import addressof, byref, c_bool, c_double, c_int, c_int64, c_size_t, c_void_p, create_string_buffer, pointer
 from typing import Any
 
 import numpy as np
 
 from gridsniff.dsp.stream import Array
-from gridsniff.dsp.units import format_hz
+from gridsniff.hw import clibrary
 from gridsniff.hw.captures.datatypes import RAW
-from gridsniff.hw.radios import clibrary
-from gridsniff.hw.radios.radio import Reading, block_size
+from gridsniff.hw.radios.radio import Reading, block_size, check_bandwidth, check_gain, check_tuning
 from gridsniff.hw.radios.settings import UsrpSettings
 from gridsniff.hw.source import DeviceError
 
 _USRP, _RANGE, _RX, _TX = "uhd_usrp_handle", "uhd_meta_range_handle", "uhd_rx_streamer_handle", "uhd_tx_streamer_handle"
 _SPEC, _RX_META, _TX_META = "uhd_subdev_spec_handle", "uhd_rx_metadata_handle", "uhd_tx_metadata_handle"
+_ASYNC = "uhd_async_metadata_handle"
 _ARGUMENTS = {
     "get_last_error": ("char*", "size_t"),
     "usrp_make": (f"{_USRP}*", "const char*"),
     "subdev_spec_make": (f"{_SPEC}*", "const char*"),
     "tx_metadata_make": (f"{_TX_META}*", "bool", "int64_t", "double", "bool", "bool"),
-    **{f"{handle[4:-7]}_make": (f"{handle}*",) for handle in (_RANGE, _RX, _TX, _RX_META)},
-    **{f"{handle[4:-7]}_free": (f"{handle}*",) for handle in (_USRP, _SPEC, _RANGE, _RX, _TX, _RX_META, _TX_META)},
+    **{f"{handle[4:-7]}_make": (f"{handle}*",) for handle in (_RANGE, _RX, _TX, _RX_META, _ASYNC)},
+    **{
+        f"{handle[4:-7]}_free": (f"{handle}*",)
+        for handle in (_USRP, _SPEC, _RANGE, _RX, _TX, _RX_META, _TX_META, _ASYNC)
+    },
     **{
         f"usrp_{name.format(side)}": (_USRP, *arguments)
         for side, streamer in (("rx", _RX), ("tx", _TX))
@@ -35,6 +39,9 @@ _ARGUMENTS = {
             ("get_{}_freq", "size_t", "double*"),
             ("set_{}_gain", "double", "size_t", "const char*"),
             ("get_{}_gain_range", "const char*", "size_t", _RANGE),
+            ("get_{}_gain", "size_t", "const char*", "double*"),
+            ("get_{}_antenna", "size_t", "char*", "size_t"),
+            ("get_{}_bandwidth", "size_t", "double*"),
             ("set_{}_bandwidth", "double", "size_t"),
             ("get_{}_stream", "uhd_stream_args_t*", streamer),
         )
@@ -45,6 +52,8 @@ _ARGUMENTS = {
     "rx_streamer_recv": (_RX, "void**", "size_t", f"{_RX_META}*", "double", "bool", "size_t*"),
     "rx_metadata_error_code": (_RX_META, "uhd_rx_metadata_error_code_t*"),
     "rx_metadata_time_spec": (_RX_META, "int64_t*", "double*"),
+    "tx_streamer_recv_async_msg": (_TX, f"{_ASYNC}*", "double", "bool*"),
+    "async_metadata_event_code": (_ASYNC, "uhd_async_metadata_event_code_t*"),
     "tx_streamer_send": (_TX, "const void**", "size_t", f"{_TX_META}*", "double", "size_t*"),
 }
 CALLS = {f"uhd_{name}": ("uhd_error", *arguments) for name, arguments in _ARGUMENTS.items()}
@@ -53,6 +62,7 @@ CONSTANTS = {
     "UHD_STREAM_MODE_START_CONTINUOUS": 97,
     "UHD_STREAM_MODE_STOP_CONTINUOUS": 111,
     "UHD_RX_METADATA_ERROR_CODE_TIMEOUT": 1,
+    "UHD_ASYNC_METADATA_EVENT_CODE_BURST_ACK": 1,
 }
 STRUCTURES = {
     name: clibrary.structure(fields)
@@ -66,7 +76,7 @@ STRUCTURES = {
     }.items()
 }
 _TIMEOUT_S = 1.0
-_TUNING_TOLERANCE_HZ = 100.0
+_SAMPLES_AHEAD = 1 << 18  # the host may run 1 MiB ahead of the radio
 _EMPTY_READS = 100
 
 
@@ -77,8 +87,11 @@ class Usrp:
         try:
             self._usrp = self._make("usrp", settings.address.encode())
         except DeviceError as fault:
+            images = "; a B200 is not found until this has run: sudo uhd_images_downloader" * (
+                "addr=" not in settings.address
+            )
             raise DeviceError(
-                f"{fault}; check the cable, then run: uhd_usrp_probe --args {settings.address}"
+                f"{fault}{images}; check the cable, then run: uhd_usrp_probe --args {settings.address}"
             ) from fault
         self._next: int | None = None  # the sample that is due, by the radio's clock
 
@@ -106,17 +119,18 @@ class Usrp:
         self._call(f"usrp_set_{side}_gain", usrp, low_db + gain_share * (high_db - low_db), 0, b"")
         if chosen.antenna:
             self._call(f"usrp_set_{side}_antenna", usrp, chosen.antenna.encode(), 0)
+            self._call(f"usrp_get_{side}_antenna", usrp, 0, name := create_string_buffer(64), len(name))
+            if name.value.decode(errors="replace") != chosen.antenna:
+                raise DeviceError(f"its antenna cannot be {chosen.antenna}; see what uhd_usrp_probe lists")
         if chosen.bandwidth:
             self._call(f"usrp_set_{side}_bandwidth", usrp, chosen.bandwidth, 0)
+            check_bandwidth(chosen.bandwidth, self._number(f"usrp_get_{side}_bandwidth", usrp, 0))
         self._call(f"usrp_set_{side}_rate", usrp, chosen.rate, 0)
         self._rate_hz = self._number(f"usrp_get_{side}_rate", usrp, 0)
         automatic = CONSTANTS["UHD_TUNE_REQUEST_POLICY_AUTO"]
         request = STRUCTURES["uhd_tune_request_t"](chosen.tuned_hz, automatic, 0, automatic, 0, b"")
         self._call(f"usrp_set_{side}_freq", usrp, byref(request), 0, byref(STRUCTURES["uhd_tune_result_t"]()))
-        if abs((tuned_hz := self._number(f"usrp_get_{side}_freq", usrp, 0)) - chosen.tuned_hz) > _TUNING_TOLERANCE_HZ:
-            raise DeviceError(
-                f"its board cannot reach {format_hz(chosen.tuned_hz)}, only {format_hz(tuned_hz)}; change frequency or board"
-            )
+        check_tuning(chosen.tuned_hz, self._number(f"usrp_get_{side}_freq", usrp, 0))
         channel, self._streamer = c_size_t(0), self._make(f"{side}_streamer")
         arguments = STRUCTURES["uhd_stream_args_t"](b"sc16", b"sc16", b"", addressof(channel), 1)
         self._call(f"usrp_get_{side}_stream", usrp, byref(arguments), self._streamer)
@@ -127,6 +141,7 @@ class Usrp:
             if not low_db <= gain_db <= high_db:
                 raise DeviceError(f"its gain goes from {low_db:g} to {high_db:g} dB, not to {gain_db:g}")
             self._call(f"usrp_set_{side}_gain", self._usrp, gain_db, 0, b"")
+            check_gain(gain_db, self._number(f"usrp_get_{side}_gain", self._usrp, 0, b""))
 
     def _command(self, mode: str) -> None:
         command = STRUCTURES["uhd_stream_cmd_t"](CONSTANTS[f"UHD_STREAM_MODE_{mode}_CONTINUOUS"], 0, True)
@@ -171,9 +186,18 @@ class Usrp:
         low_db, high_db = self._set_up("tx", 0.0)
         self._metadata = self._make("tx_metadata", False, 0, 0.0, False, False)
         self._stack.callback(self._call, "usrp_set_tx_gain", self._usrp, low_db, 0, b"")
+        self._stack.callback(self._await_end, self._make("async_metadata"))
         self._stack.callback(self._send, bytes(4), self._make("tx_metadata", False, 0, 0.0, False, True))
         self._set_gain("tx", gain_db, low_db, high_db)
         return self._rate_hz
+
+    def _await_end(self, message: c_void_p) -> None:
+        """The gain must not fall while samples are still on their way out."""
+        valid, code, end_s = c_bool(), c_int(), time.monotonic() + _TIMEOUT_S + _SAMPLES_AHEAD / self._rate_hz
+        while code.value != CONSTANTS["UHD_ASYNC_METADATA_EVENT_CODE_BURST_ACK"] and time.monotonic() < end_s:
+            self._call("tx_streamer_recv_async_msg", self._streamer, byref(message), 0.1, byref(valid))
+            if valid:
+                self._call("async_metadata_event_code", message, byref(code))
 
     def _send(self, data: bytes, metadata: c_void_p) -> None:
         values, sent = np.frombuffer(data, np.int32), c_size_t()

@@ -12,6 +12,9 @@ _SCALARS: dict[str, Any] = {
     "bool": ctypes.c_bool,
     "int": ctypes.c_int,
     "unsigned": ctypes.c_uint,
+    "long": ctypes.c_long,
+    "unsigned long": ctypes.c_ulong,
+    "uint16_t": ctypes.c_uint16,
     "uint32_t": ctypes.c_uint32,
     "int64_t": ctypes.c_int64,
     "uint64_t": ctypes.c_uint64,
@@ -25,7 +28,7 @@ _SCALARS: dict[str, Any] = {
 
 def ctype(name: str) -> Any:
     """Handles are pointers; any other unknown name is an enumeration."""
-    return _SCALARS.get(name, ctypes.c_void_p if name.endswith(("*", "_handle")) else ctypes.c_int)
+    return _SCALARS.get(name, ctypes.c_void_p if name.endswith(("*", "_handle", "_handler_t")) else ctypes.c_int)
 
 
 def structure(fields: str) -> Any:
