@@ -60,7 +60,7 @@ check_system() {
 install_packages() {
     local package missing=()
     [[ -z $root && ! -d $source_dir/wheels ]] || return 0
-    for package in python3-venv python3-systemd libusb-1.0-0; do
+    for package in python3-venv python3-systemd libusb-1.0-0 alsa-utils; do
         dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
     done
     ((${#missing[@]} == 0)) || { apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}"; }

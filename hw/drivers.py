@@ -28,6 +28,8 @@ DRIVERS = {
     "pluto": Driver(PlutoSettings, "gridsniff.hw.radios.pluto:Pluto", "gridsniff.hw.radios.pluto:reset_usb"),
     "usrp": Driver(UsrpSettings, "gridsniff.hw.radios.usrp:Usrp"),
     "bladerf": Driver(BladeRfSettings, "gridsniff.hw.radios.bladerf:BladeRf", "gridsniff.hw.radios.bladerf:reset_usb"),
+    "alsa": Driver(settings.AlsaSettings, "gridsniff.hw.streams.alsa:SoundCard"),
+    "command": Driver(settings.CommandSettings, "gridsniff.hw.streams.command:Program"),
     "file": Driver(settings.FileSettings, "gridsniff.hw.captures.playback:Playback"),
 }
 

@@ -1,5 +1,6 @@
 """Each driver's settings. Checking them needs no numpy and touches no device."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -73,3 +74,51 @@ class FileSettings(DriverSettings):
     center: Hertz | None = None
     format: str | None = None
     column: str | None = None
+
+
+class AlsaSettings(DriverSettings):
+    device: Annotated[str, Field(min_length=1)]  # never ALSA's default, which resamples
+    rate: Annotated[Hertz, Field(ge=8e3, le=1536e3, multiple_of=1)] = 192e3
+    format: Literal["s16", "s24", "s32"] | None = None
+    channels: Annotated[int, Field(ge=1, le=64)] | None = None
+    column: Annotated[int, Field(ge=1, le=64)] = 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.column > (self.channels or self.column):
+            raise ValueError("column counts from 1, and cannot be more than channels")
+        return self
+
+    def band(self) -> tuple[float, float | None]:
+        return self.rate, None
+
+
+def _as_arguments(value: object) -> object:
+    """One string is for --set; a configuration has a list."""
+    if isinstance(value, str) and value.lstrip().startswith("["):
+        return json.loads(value)
+    if isinstance(value, str):
+        raise ValueError('give a list, like ["rtl_sdr", "-f", "557e6", "-"]; no shell is run')
+    return value
+
+
+class CommandSettings(DriverSettings):
+    command: Annotated[
+        tuple[Annotated[str, Field(pattern=r"^[^\x00]*$")], ...], BeforeValidator(_as_arguments), Field(min_length=1)
+    ]
+    format: Literal["cf32", "cs16", "cs8", "cu8", "sc16q11", "f32", "s16"]
+    rate: Annotated[Hertz, Field(ge=1e3, le=61.44e6)]
+    center: Hertz | None = None
+
+    @property
+    def is_complex(self) -> bool:
+        return self.format not in ("f32", "s16")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.center and not self.is_complex:
+            raise ValueError(f"{self.format} is real, and has no centre; leave center out, or give a complex format")
+        return self
+
+    def band(self) -> tuple[float, float | None]:
+        return self.rate, self.center or 0.0 if self.is_complex else None

@@ -16,7 +16,7 @@ from gridsniff.hw.drivers import DRIVERS
 from gridsniff.hw.radios.settings import RadioSettings
 from gridsniff.hw.settings import DriverSettings
 
-_IMPLIED = {"links": "bitscope", "uri": "pluto", "address": "usrp"}
+_IMPLIED = {"links": "bitscope", "uri": "pluto", "address": "usrp", "device": "alsa"}
 _TUNING = {"frequency", "uhf_channel"}
 _OPTIONS = (
     config_option,
@@ -27,6 +27,7 @@ _OPTIONS = (
     click.option("--link", "links", multiple=True, help="A BitScope's serial port; repeat for a relay."),
     click.option("--uri", help="A Pluto's, like ip:192.168.2.1."),
     click.option("--address", help="A USRP's, like 192.168.10.2."),
+    click.option("--device", help="A sound card's, like hw:CARD=USB."),
     click.option("--rate", metavar="HZ", help="Samples a second. [default: the signal's usual one]"),
     click.option("--frequency", metavar="HZ", help="Where to tune a radio, like 920M."),
     click.option("--uhf-channel", metavar="N", help="In place of --frequency."),

@@ -9,6 +9,8 @@ def find_problems(status: Fields) -> Iterator[str]:
     for source in status["sources"]:
         if source["state"] not in ("running", "ended"):
             yield f"source {source['name']}: {source['error'] or source['state']}"
+        elif problem := source["device"].get("problem"):
+            yield f"source {source['name']}: {problem}"
         for scope in source["device"].get("scopes", ()):
             if scope["error"]:
                 yield f"scope {scope['link']}: {scope['error']}"

@@ -31,7 +31,7 @@ def _source_lines(source: Fields) -> Iterator[str]:
                 f"{scope['windows']} windows, {scope['faults']} faults"
             )
     elif device:
-        yield "        " + ", ".join(f"{key} {value}" for key, value in device.items())
+        yield "        " + ", ".join(f"{key} {value}" for key, value in device.items() if value not in (None, []))
 
 
 def status_lines(status: Fields) -> Iterator[str]:

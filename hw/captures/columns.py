@@ -34,7 +34,7 @@ def choose(wanted: str, names: Mapping[int, str], times: Collection[int] = ()) -
         lambda place, name: word in re.split(r"[\s_()]+", name.casefold()),
     ):
         for place, name in signals.items():
-            if matches(place, name):  # type: ignore[no-untyped-call]
+            if matches(place, name):
                 return place
     choices = ", ".join(label(place, names) for place in signals)
     if any(word in (str(place + 1), _bare(names[place])) for place in times):

@@ -23,7 +23,7 @@ from gridsniff.hw.captures.text.cells import quantity
 
 KEYSIGHT = re.compile(rb"(AG|RG)\d\d")
 # What is not read: its first bytes, its extensions, what it is, and how to get samples out of it.
-_OTHERS = (
+_OTHERS: tuple[tuple[bytes | None, tuple[str, ...], str, str], ...] = (
     (rb"..:WFM#", (), "a Tektronix .wfm file", "on the scope, save the waveform as CSV"),
     (rb":?WFMP", (".isf",), "a Tektronix .isf file", "on the scope, save the waveform as CSV"),
     (rb".{0,50}WAVEDESC", (".trc",), "a LeCroy .trc file", "in Save Waveform, export it as Excel or ASCII"),

@@ -23,7 +23,9 @@ from gridsniff.hw.drivers import DRIVERS, open_source
 from gridsniff.hw.emulators.iiod import Iiod
 from gridsniff.hw.emulators.pluto import EmulatedPluto
 from gridsniff.hw.radios import bladerf, usrp
+from gridsniff.hw.radios.pluto_fir import count_taps
 from gridsniff.hw.source import DeviceError
+from gridsniff.hw.streams import alsa
 from tests.support import GRIDSNIFF, broadcasts, cli, json_lines, lines, until, validate
 from tests.support.node import Node
 from tests.support.stand_ins import StandInRadio, needs_headers, needs_libiio
@@ -49,7 +51,8 @@ def stand_in(request, tmp_path, monkeypatch):
 
 @needs_headers
 @pytest.mark.parametrize(
-    ("module", "header", "library"), [(usrp, "uhd.h", "uhd"), (bladerf, "libbladeRF.h", "bladeRF")]
+    ("module", "header", "library"),
+    [(usrp, "uhd.h", "uhd"), (bladerf, "libbladeRF.h", "bladeRF"), (alsa, "alsa/asoundlib.h", "asound")],
 )
 def test_every_call_constant_and_structure_matches_the_real_library(tmp_path, module, header, library):
     """It is compiled and linked, and never run."""
@@ -105,6 +108,43 @@ def test_overflow_timeout_and_unplugging(stand_in):
 def test_a_missing_library_gives_the_command(driver, keys, fix):
     with pytest.raises(DeviceError, match=fix):
         next(source(driver, frequency=1e9, library="/absent.so", **keys).blocks())
+
+
+@needs_headers
+def test_what_is_set_is_read_back(stand_in):
+    stand_in.plug(RAMP)
+    for keys, cause in (
+        ({"frequency": "5G"}, "cannot reach 5 GHz"),
+        ({"gain_db": 80}, "gain"),
+        ({"bandwidth": "56M"}, "bandwidth"),
+    ):
+        with pytest.raises(DeviceError, match=cause):
+            next(source(**stand_in.keys, **{"frequency": "900M"} | keys).blocks())
+
+
+@needs_headers
+def test_a_bladerf_with_a_newer_library_and_with_no_image(tmp_path, monkeypatch):
+    radio = StandInRadio("bladerf", tmp_path, monkeypatch)
+    radio.plug(RAMP), (tmp_path / "newer").touch()
+    assert len(next(source(**radio.keys, frequency="900M").blocks()).samples)
+    radio.fault("no image")
+    with pytest.raises(DeviceError, match="bladerf-fpga"):
+        next(source(**radio.keys, frequency="900M").blocks())
+
+
+def test_a_usrp_that_is_named_by_its_serial_number_is_not_searched_for_on_the_network():
+    assert DRIVERS["usrp"].settings(address="serial=31A5F0C", frequency=1e9).address == "type=b200,serial=31A5F0C"
+
+
+@needs_libiio
+def test_a_plutos_divider_and_tap_limit(tmp_path):
+    with Iiod(pluto := EmulatedPluto(station)) as server:
+        next(source("pluto", uri=server.uri, frequency="915M").blocks())
+        assert not any(pluto.dividing.values())
+        cli("filter", "--rate", "45M", "--pass", "10M", "--out", tmp_path / "fir")
+        assert count_taps((tmp_path / "fir").read_text()) == 96
+        with pytest.raises(DeviceError, match="64 taps"):
+            next(source("pluto", uri=server.uri, frequency="915M", rate="60M", fir=tmp_path / "fir").blocks())
 
 
 def test_a_missing_pylibiio_gives_the_command(monkeypatch):

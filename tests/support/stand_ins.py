@@ -16,7 +16,8 @@ def build_library(name, folder):
 
 
 needs_headers = needs(
-    all(map(os.path.exists, ("/usr/include/uhd.h", "/usr/include/libbladeRF.h"))), "libuhd-dev and libbladerf-dev"
+    all(map(os.path.exists, (f"/usr/include/{name}" for name in ("uhd.h", "libbladeRF.h", "alsa")))),
+    "libuhd-dev, libbladerf-dev and libasound2-dev",
 )
 needs_libiio = needs(ctypes.util.find_library("iio"), "libiio0")
 

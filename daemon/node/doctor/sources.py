@@ -2,29 +2,23 @@
 
 import asyncio
 import os
-import time
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
 from gridsniff.daemon.node.config import SourceConfig
 from gridsniff.daemon.node.doctor import Finding
+from gridsniff.daemon.node.doctor.listening import CLIPPING, listen
 from gridsniff.daemon.node.doctor.machine import may_use
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields
-from gridsniff.dsp.units import decibels, format_hz
+from gridsniff.dsp.units import format_hz
 from gridsniff.hw import usb
 from gridsniff.hw.bitscope.checkup import Checkup, check_scope
 from gridsniff.hw.bitscope.modes import Modes
 from gridsniff.hw.bitscope.source import all_links, make_scope
-from gridsniff.hw.drivers import open_source
 from gridsniff.hw.settings import BitScopeSettings
 
-_CLIPPING = 0.002
-_LISTEN_S = 0.5
 _USUAL_JITTER_S = 0.001
 
 
@@ -34,7 +28,7 @@ def _scope_findings(link: str, found: Checkup, settings: BitScopeSettings) -> It
         f"blind for {found.blind_s * 1e3:.0f} ms, noise {found.noise_v * 1e3:.1f} mV, clipping {found.clipping:.1%}"
     )
     yield Finding("ok", check, f"{found.revision}, {figures} on the {found.span_v:g} V range")
-    if found.clipping > _CLIPPING:
+    if found.clipping > CLIPPING:
         yield Finding(
             "failed", check, "the signal clips; raise range_v or leave it out, or attenuate after the coupler"
         )
@@ -82,27 +76,6 @@ def _check_scopes(name: str, settings: BitScopeSettings) -> Iterator[Finding]:
         yield _mode_finding(name, checkups, settings)
 
 
-def _listen(name: str, source: SourceConfig) -> Iterator[Finding]:
-    samples = clipped = lost = 0
-    energy, end_s = 0.0, None
-    with closing(open_source(source.driver, source.settings, lambda event, details: None).blocks()) as blocks:
-        for block in blocks:
-            samples, clipped, lost = samples + len(block.samples), clipped + block.clipped, lost + block.lost
-            energy += float(np.vdot(block.samples, block.samples).real)
-            if time.monotonic() > (end_s := end_s or time.monotonic() + _LISTEN_S):
-                break
-    source.options.check_band(block.rate_hz, block.center_hz if block.is_complex else None)
-    yield Finding(
-        "ok",
-        name,
-        f"{source.driver} gives {format_hz(block.rate_hz, 'S/s')} at {decibels(energy / samples)} dB{block.unit}",
-    )
-    if clipped > _CLIPPING * samples:
-        yield Finding("failed", name, f"{clipped / samples:.1%} of the samples clip; lower gain_db")
-    if lost:
-        yield Finding("warning", name, f"{lost} samples were lost; lower rate, or use a faster link")
-
-
 def check_source(source: SourceConfig, running: Fields | None) -> Iterator[Finding]:
     """`running` is the service's own word on this source. While the service has a device, it is left alone."""
     name = f"source {source.name}"
@@ -110,6 +83,8 @@ def check_source(source: SourceConfig, running: Fields | None) -> Iterator[Findi
         sound = running["state"] in ("running", "ended")
         words = f"{running['error'] or running['state']} in the service; stop that to measure the devices"
         yield Finding("ok" if sound else "failed", name, words)
+        if problem := running["device"].get("problem"):
+            yield Finding("failed", name, problem)
         if "scopes" in running["device"]:
             yield Finding("warning" if running["device"]["advice"] else "ok", name, _mode_words(running["device"]))
         for scope in running["device"].get("scopes", ()):
@@ -120,7 +95,7 @@ def check_source(source: SourceConfig, running: Fields | None) -> Iterator[Findi
         yield from (
             _check_scopes(name, source.settings)
             if isinstance(source.settings, BitScopeSettings)
-            else _listen(name, source)
+            else listen(name, source)
         )
     except (InputError, OSError) as fault:
         yield Finding("failed", name, str(fault))

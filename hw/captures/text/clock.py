@@ -50,7 +50,7 @@ class Clock:
             self._longest, self._longest_line = float(steps.max()), int(lines[steps.argmax()])
         changes = np.flatnonzero(steps)
         rows, middles = changes + float(self._rows), (times - steps / 2)[changes] - self._origin
-        self._sums += len(rows), rows.sum(), middles.sum(), rows @ rows, rows @ middles
+        self._sums += np.array([len(rows), rows.sum(), middles.sum(), rows @ rows, rows @ middles])
         self._rows, self._last = self._rows + len(times), float(times[-1])
 
     def rate_hz(self, scale: float) -> tuple[float, float]:
