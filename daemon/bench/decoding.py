@@ -7,9 +7,10 @@ from contextlib import ExitStack
 from gridsniff.daemon.bench.causes import Levels, likeliest_cause
 from gridsniff.daemon.bench.inputs import InputOptions
 from gridsniff.daemon.bench.outlet import Outlet
+from gridsniff.daemon.records.line_text import condition_words
 from gridsniff.daemon.records.pipeline import Pipeline, Result
 from gridsniff.daemon.records.terminal import progress_bar, tell
-from gridsniff.daemon.records.text import conventions_words
+from gridsniff.daemon.records.text import conventions_words, figure
 from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.dsp.errors import InputError
 from gridsniff.hw.captures.frames import FrameLog
@@ -32,6 +33,9 @@ class Decoding:
             counts[outcome] += count
             if record.get("event") == "conventions_adopted":
                 tell(f"found the {conventions_words(record)}")
+            elif record["kind"] == "metrics" and record.get("line"):
+                floor = f"noise {figure(record['noise_floor_db'])} {record['level_unit']}"
+                tell(f"the line: {'; '.join([floor, *condition_words(record)])}")
         self._outlet.flush()
 
     def _from_log(self, given: Input) -> Iterator[Result]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gridsniff.daemon.bench.collector import Collector
+from gridsniff.daemon.bench.line_stage import line_stage
 from gridsniff.daemon.bench.relay_stage import relay_stage
 from gridsniff.daemon.config.validation import checked, suggest
 from gridsniff.daemon.records.envelope import Envelope
@@ -48,7 +49,9 @@ def inspect_blocks(
             collector.remember(block)
             yield block
 
+    metrics: Fields = {}
     for record, _ in (result for results in pipeline.run(remembered(), float("inf")) for result in results):
+        metrics = record if record["kind"] == "metrics" else metrics
         if entry := collector.entry_for(record):
             entry["result"], entry["content"] = _result(record), view.content(record)
             collector.record = record if entry["frame"] == frame else collector.record
@@ -70,6 +73,7 @@ def inspect_blocks(
             block.offset_s,
             view.spectrum_hint,
         ),
+        line_stage(metrics),
         *(view.stages(tapped, collector.record) if tapped else ()),
     ]
     result = next((entry["result"] for entry in collector.entries if entry["frame"] == frame), None)

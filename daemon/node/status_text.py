@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gridsniff.daemon.records.line_text import condition_words
 from gridsniff.daemon.records.text import conventions_words, figure, percent
 from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.stream import Fields
@@ -19,6 +20,7 @@ def _source_lines(source: Fields) -> Iterator[str]:
         yield f"        last {metrics['interval_s']:.0f} s: {text_for(metrics).metrics_words(metrics)}"
         if by_scheme := metrics.get("frames", {}).get("by_scheme"):
             yield "        schemes: " + ", ".join(f"{count} {scheme}" for scheme, count in by_scheme.items())
+        yield from (f"        line: {words}" for words in condition_words(metrics))
         yield f"        covered {percent(capture['covered'])}, {capture['gaps']} gaps, clipping {percent(capture['clipping'])}"
     yield from (f"        {conventions_words(found)}" for found in source.get("conventions") or ())
     if "scopes" in device:

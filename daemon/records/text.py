@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from gridsniff.daemon.records.line_text import change_words
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
 
@@ -49,7 +50,11 @@ class Text:
         return self.pairs(frame)
 
     def event_words(self, event: Fields) -> str:
-        return conventions_words(event) if "changed" in event and "values" in event else self.pairs(event)
+        return (
+            conventions_words(event)
+            if "changed" in event and "values" in event
+            else change_words(event) or self.pairs(event)
+        )
 
     def line(self, record: Fields, most_text: int | None = 120) -> str:
         words = {"metrics": self.metrics_words, "frame": self.frame_words}.get(record["kind"], self.event_words)(record)
@@ -87,6 +92,7 @@ class Text:
             "text": self.payload_text(frame),
             "mpdu": frame.get("mpdu") or frame.get("payload"),
             "frame_type": phy.get("frame_type"),
+            "margin_db": quality.get("margin_db"),
         }
 
 

@@ -20,9 +20,11 @@ class Impairments:
     snr_db: float = math.inf  # in the signal's own band
     echoes: tuple[tuple[float, float], ...] = ()  # delay in seconds, level
     tones: tuple[tuple[float, float], ...] = ()  # frequency in hertz, level
-    impulse_db: float | None = None  # the peak of a burst at each zero crossing of 50 Hz mains
+    impulse_db: float | None = None  # the peak of a burst at each zero crossing of the mains
     clock_ppm: float = 0.0  # positive: the receiver samples too fast
     offset_hz: float = 0.0
+    mains_hz: float = 50.0
+    swell_db: float = 0.0  # the noise is so much higher for a fifth of each half-cycle
 
 
 CLEAN = Impairments()
@@ -74,13 +76,15 @@ class Interference:
         self._random = np.random.default_rng(seed)
         self._noise = (10 ** (-impairments.snr_db / 10) * rate_hz / band_hz / (1 if self._complex else 2)) ** 0.5
         self._tones = [(Mixer(hz - (center_hz or 0), rate_hz), 10 ** (db / 20)) for hz, db in impairments.tones]
+        self._half_cycle_s, self._swell = 0.5 / impairments.mains_hz, 10 ** (impairments.swell_db / 20)
         self._impulse = 0.0 if impairments.impulse_db is None else 10 ** (impairments.impulse_db / 20)
 
     def process(self, samples: Array) -> Array:
         count = len(samples)
         spread: Array | np.float32 = np.float32(self._noise)
-        if self._impulse:
-            since_s = ((self._position + np.arange(count)) / self._rate_hz + 0.003) % 0.01
+        if self._impulse or self._swell != 1:
+            since_s = ((self._position + np.arange(count)) / self._rate_hz + 0.003) % self._half_cycle_s
+            spread = np.where(since_s < self._half_cycle_s / 5, spread * np.float32(self._swell), spread)
             spread = np.hypot(
                 spread, self._impulse * np.exp(-np.minimum(since_s / IMPULSE_DECAY_S, 30)), dtype=np.float32
             )

@@ -55,8 +55,9 @@ class Pieces:
 
     def read(self, start: int, count: int) -> Array:
         """Empty if its start was dropped."""
-        parts, position = [np.zeros(0, np.float32)], self._start
+        parts, position = [], self._start
         for piece in self._pieces if start >= self._start else ():
-            parts.append(piece[max(0, start - position) : max(0, start + count - position)])
+            if position < start + count and start < position + len(piece):
+                parts.append(piece[max(0, start - position) : start + count - position])
             position += len(piece)
-        return np.concatenate(parts)
+        return np.concatenate(parts) if parts else np.zeros(0, np.float32)

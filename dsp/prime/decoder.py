@@ -7,18 +7,21 @@ from functools import partial
 
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
+from gridsniff.dsp.line.condition import LineCondition, losses
+from gridsniff.dsp.line.shape import channel_shape
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE, CHOICES, USUAL, Conventions
 from gridsniff.dsp.prime.listener import ChannelListener, OffsetFinder
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
-from gridsniff.dsp.prime.metrics import Tally
+from gridsniff.dsp.prime.metrics import Overlaps, Tally
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header import passing_checks
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
-from gridsniff.dsp.prime.phy.layout import FORMS, RATE_HZ
+from gridsniff.dsp.prime.phy.layout import BAND_HZ, FORMS, RATE_HZ
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Frame, Method
 from gridsniff.dsp.prime.phy.receiver import CHUNK, Heard, Receiver
+from gridsniff.dsp.prime.phy.silence import CELL
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels
 
@@ -54,9 +57,11 @@ class PrimeDecoder(SlicedDecoder):
         self._lasting: dict[int, tuple[Demodulator, NoiseTracker]] = {}
         self._channels: list[ChannelListener] = []
         self._tally = Tally()
+        self._condition: LineCondition | None = None  # of the first channel
         self._level_unit: str | None = None
         self._start_s = self._now_s = self._outage_s = 0.0
         self._rate_hz = 1.0
+        self._overlaps = Overlaps()
         self._doubtful: Counter[Conventions] = Counter()
         self._spread_starts_s: deque[float] = deque(maxlen=64)
 
@@ -66,8 +71,15 @@ class PrimeDecoder(SlicedDecoder):
             if number not in self._lasting:
                 demodulator = Demodulator(self.conventions, number, self._method)
                 self._lasting[number] = (demodulator, NoiseTracker())
-            receiver = Receiver(*self._lasting[number], self._analyser.check, self._tap is not None)
+            middle_hz = tuning.channel_hz(number)
+            self._condition = self._condition or LineCondition(
+                (middle_hz - BAND_HZ / 2, middle_hz + BAND_HZ / 2), RATE_HZ, CELL
+            )
+            condition = None if self._channels else self._condition
+            receiver = Receiver(*self._lasting[number], self._analyser.check, self._tap is not None, condition)
             self._channels.append(ChannelListener(number, first, receiver, self._offsets))
+            if condition:
+                condition.begin(first, self._channels[0].recent.read)
         if not 0 <= first.offset_s - self._now_s <= _OUTAGE_S:
             self._outage_s += first.offset_s - self._now_s
         self._start_s = self._now_s = first.offset_s
@@ -91,6 +103,12 @@ class PrimeDecoder(SlicedDecoder):
                 self._tally.add_frame(record.fields)
             elif record.kind == "failure":
                 self._tally.failures[record.fields["reason"]] += 1
+            self._tally.collisions.add(record, self._overlaps.partner(record))
+        while self._condition and self._condition.events:
+            change = self._condition.events.pop(0)
+            records.append(
+                replace(change, fields=change.fields | losses(self.topology.margins_db(), change.fields["loss_db"]))
+            )
         events, self.conventions.events = self.conventions.events, []
         return records + [Record("event", round(self._now_s, 6), event) for event in events]
 
@@ -121,9 +139,13 @@ class PrimeDecoder(SlicedDecoder):
             if isinstance(one.result, Frame) and one.fit:
                 records += self._analyser.hear(self._pdu(one, one.result, one.fit, channel.number, offset_s))
             elif one.result != "several_channels" or self._is_first_to_hear(offset_s):
-                records.append(Record("failure", offset_s, {"reason": one.result, "duration_s": duration_s}))
-        self._tally.add_noise(channel.receiver.noise_readings)
-        channel.receiver.noise_readings.clear()
+                records.append(
+                    Record(
+                        "failure", offset_s, {"reason": one.result, "duration_s": duration_s, "channel": channel.number}
+                    )
+                )
+        self._tally.add_noise(channel.receiver.silence.readings)
+        channel.receiver.silence.readings.clear()
         return records
 
     def _is_first_to_hear(self, offset_s: float) -> bool:
@@ -137,18 +159,36 @@ class PrimeDecoder(SlicedDecoder):
         self._tally.coherent_frames += frame.passes > 0
         phy = {"frame_type": one.frame_type, "channel": channel, "scheme": scheme.name, "symbols": frame.header.symbols}
         phy["duration_s"] = round(one.length / RATE_HZ, 6)
+        if one.recovered:
+            phy["recovered"] = True
+        usable = (
+            frame.quality.snr if scheme.coded else min(frame.quality.snr, frame.quality.mer)
+        )  # a code rides out notches
         quality = {
             "snr_db": decibels(frame.quality.snr),
             "mer_db": decibels(frame.quality.mer),
             "level_db": decibels(frame.quality.power),
             "level_unit": self._level_unit,
             "pre_fec_ber": round(frame.quality.pre_fec_ber, 6),
+            "margin_db": decibels(usable / 10 ** (scheme.textbook_snr_db / 10)),
         }
         # A coded frame's errors come in bursts, which do not repeat from frame to frame.
         clear = scheme.coded or frame.quality.mer > _CLEAR_MARGIN * 10 ** (scheme.textbook_snr_db / 10)
         times = (offset_s, offset_s - self._outage_s, self._time_at(offset_s))
-        return HeardPdu(frame.pdu, *times, phy, quality, clear, fit.needs_proof, partial(self._confirm, fit))
+        return HeardPdu(
+            frame.pdu,
+            *times,
+            phy,
+            quality,
+            clear,
+            fit.needs_proof,
+            partial(self._confirm, fit),
+            partial(channel_shape, fit.line.gain),
+        )
 
     def take_metrics(self) -> Fields:
         tally, self._tally = self._tally, Tally()
-        return tally.describe(self._level_unit) | {"conventions": self.conventions.describe()}
+        return tally.describe(self._level_unit) | {
+            "conventions": self.conventions.describe(),
+            "line": self._condition and self._condition.take(),
+        }

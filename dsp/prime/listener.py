@@ -12,17 +12,16 @@ from gridsniff.dsp.prime import spread, tuning
 from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
-from gridsniff.dsp.prime.phy.layout import RATE_HZ, SYMBOL
+from gridsniff.dsp.prime.phy.layout import PASS_HZ, RATE_HZ, SYMBOL
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Method
-from gridsniff.dsp.prime.phy.receiver import BURST, CHUNK, Heard, Receiver
+from gridsniff.dsp.prime.phy.receiver import BURST, Heard, Receiver
 from gridsniff.dsp.stream import Array, SampleBlock
 
-_PASS_HZ = 24_500.0
 _TURN_HZ = RATE_HZ / (2 * np.pi * SYMBOL)  # for each radian a symbol
 _SEARCH_STEP_HZ = 150.0  # the leakage between a header's carriers tells the rest
 _SEARCH_AFTER_S = 5.0
-_RECALL_S = 1.6 * CHUNK / RATE_HZ
+_RECALL_S, _MOST_RECALLED = 1.0, 1 << 20  # a long frame holds up what came before it
 _AROUND_S = (0.002, 0.026)  # before and after a chirp, to the end of the longest header
 
 
@@ -69,11 +68,11 @@ class ChannelListener:
         self._gain = np.float32(1 if first.is_complex else 2**0.5)  # a real signal's other half is filtered out
         self._shift_hz = (first.center_hz if first.is_complex else 0) - tuning.channel_hz(number)
         self._mixer = Mixer(self._shift_hz - offsets.offset_hz, first.rate_hz)
-        self._resampler = Resampler(first.rate_hz, RATE_HZ, min(_PASS_HZ, 0.49 * first.rate_hz))
-        self._recent = Pieces()
+        self._resampler = Resampler(first.rate_hz, RATE_HZ, min(PASS_HZ, 0.49 * first.rate_hz))
+        self.recent = Pieces()
 
     def process(self, samples: Array) -> Iterator[Heard]:
-        self._recent.append(samples, round(_RECALL_S * self._first.rate_hz))
+        self.recent.append(samples, min(round(_RECALL_S * self._first.rate_hz), max(_MOST_RECALLED, 2 * len(samples))))
         heard = self._sorted_out(
             self.receiver.process(self._resampler.process(self._mixer.process(samples)) * self._gain)
         )
@@ -83,7 +82,7 @@ class ChannelListener:
         """Empty if it has been forgotten."""
         start = round((one.position / RATE_HZ - before_s) * self._first.rate_hz)
         count = round((before_s + after_s) * self._first.rate_hz)
-        return self._recent.read(start, count)
+        return self.recent.read(start, count)
 
     def _sorted_out(self, heard: Iterator[Heard]) -> Iterator[Heard]:
         rate_hz, center_hz = self._first.rate_hz, self._first.center_hz if self._first.is_complex else None

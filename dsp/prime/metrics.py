@@ -1,9 +1,59 @@
 """Counts what a PRIME decoder heard in one interval."""
 
-from collections import Counter
+from collections import Counter, deque
 
-from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.stream import Fields, Record
 from gridsniff.dsp.units import decibels, share
+
+_TOUCHING_S = 0.0004
+_MOST_PAIRS, _PAIRS_SHOWN = 256, 8
+
+
+class Overlaps:
+    """Frames, and clear preambles with no frame, that were on one channel at once."""
+
+    def __init__(self) -> None:
+        self._recent: deque[tuple[float, float, int, Record]] = deque(maxlen=2)
+
+    def partner(self, record: Record) -> Record | None:
+        own = record.fields["phy"] if record.kind == "frame" else record.fields
+        if "channel" not in own or own.get("reason") == "several_channels":
+            return None
+        start_s, end_s = record.offset_s + _TOUCHING_S, record.offset_s + own["duration_s"] - _TOUCHING_S
+        found = None
+        for first_s, last_s, channel, other in self._recent:
+            if (
+                start_s < last_s
+                and first_s < end_s
+                and channel == own["channel"]
+                and "frame" in (record.kind, other.kind)
+            ):
+                found = other
+        self._recent.append((start_s, end_s, own["channel"], record))
+        return found
+
+
+class Collisions:
+    def __init__(self) -> None:
+        self._total = self._recovered = 0
+        self._pairs: Counter[tuple[tuple[str, str], ...]] = Counter()
+
+    def add(self, record: Record, partner: Record | None) -> None:
+        if record.kind == "frame":
+            self._recovered += "recovered" in record.fields["phy"] and record.fields["integrity"] == "ok"
+        if partner:
+            self._total += 1
+            macs = [one.fields.get("mac") or {} for one in (record, partner)]
+            pair = tuple(sorted((mac["subnet"], mac["sender"]) for mac in macs if mac.get("sender")))
+            if len(pair) == 2 and (pair in self._pairs or len(self._pairs) < _MOST_PAIRS):
+                self._pairs[pair] += 1
+
+    def describe(self) -> Fields:
+        pairs = [
+            {"stations": [sender for _, sender in pair], "subnets": [subnet for subnet, _ in pair], "count": count}
+            for pair, count in self._pairs.most_common(_PAIRS_SHOWN)
+        ]
+        return {"total": self._total, "recovered": self._recovered, "by_station": pairs}
 
 
 class Tally:
@@ -11,6 +61,7 @@ class Tally:
         self.failures: Counter[str] = Counter()
         self.listened_s = self.busy_s = 0.0
         self.coherent_frames = 0
+        self.collisions = Collisions()
         self._by_scheme: Counter[str] = Counter()
         self._by_result: Counter[str] = Counter()
         self._snr_count, self._snr_sum, self._snr_range = 0, 0.0, (float("inf"), -float("inf"))
@@ -38,6 +89,7 @@ class Tally:
                 "by_result": {result: self._by_result[result] for result in ("ok", "bad", "unchecked")},
                 "coherent": self.coherent_frames,
             },
+            "collisions": self.collisions.describe(),
             "failures": dict(self.failures),
             "snr_db": {"mean": mean, "min": low, "max": high},
             "noise_floor_db": decibels(self._noise_sum / self._noise_count) if self._noise_count else None,

@@ -14,8 +14,10 @@ KNOWN_CHANNEL_DB = [8.3, 11.2, 16.4, 1.7, 3.8, 6.9]
 
 
 def false_frames(result):
-    """Those whose header was never sent: every trial frame of 100 bytes begins alike."""
-    return sum(not frame["mpdu"].startswith("00408a0500000") for frame in result.frames)
+    """Those whose header was never sent: every trial frame of 100 bytes begins alike, and type A has that in its header."""
+    return sum(
+        frame["phy"]["frame_type"] == "A" and not frame["mpdu"].startswith("00408a0500000") for frame in result.frames
+    )
 
 
 def row(*cells):

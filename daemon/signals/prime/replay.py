@@ -12,7 +12,7 @@ from gridsniff.dsp.stream import Fields, Record
 from gridsniff.dsp.timestamps import unix_time
 
 _PHY = ("frame_type", "channel", "scheme", "symbols", "duration_s")
-_QUALITY = ("snr_db", "mer_db", "level_db", "level_unit", "pre_fec_ber")
+_QUALITY = ("snr_db", "mer_db", "level_db", "level_unit", "pre_fec_ber", "margin_db")
 _WORDS = ("frame_type", "scheme", "level_unit")
 
 
@@ -56,5 +56,6 @@ class Replay:
                 kept["mpdu"], pdu = pdu.hex(), b""  # a part of a PDU cannot be checked again
             self._kept.append(kept)
             phy, quality = _section(line.get("phy"), _PHY), _section(line.get("quality"), _QUALITY)
+            phy |= {"recovered": True} if isinstance(line.get("phy"), dict) and line["phy"].get("recovered") else {}
             yield from self._finished(self._analyser.hear(HeardPdu(pdu, clock_s, clock_s, time_s, phy, quality)))
         yield from self._finished(self._analyser.flush())

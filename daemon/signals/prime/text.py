@@ -65,10 +65,11 @@ def table_row(record: Fields, most_text: int | None = 120) -> str:
     size = len(record["mpdu"]) // 2 + record.get("withheld_bytes", 0)
     text = payload_text(record)
     text = text if most_text is None or len(text) <= most_text else text[:most_text] + "..."
+    recovered = "(recovered)" if phy.get("recovered") else ""
     snr, mer, level = (figure(quality.get(name)) for name in ("snr_db", "mer_db", "level_db"))
     return printable(
         f"{clock_column(record):>15}  {figure(phy.get('channel'), '.0f'):>2}  {scheme_words(phy):<15} {size:>5} "
-        f"{snr:>5} {mer:>5} {level:>6}  {record['integrity']:<9} {' '.join(filter(None, (summary(record), text)))}"
+        f"{snr:>5} {mer:>5} {level:>6}  {record['integrity']:<9} {' '.join(filter(None, (summary(record), text, recovered)))}"
     )
 
 
@@ -78,6 +79,8 @@ def _node_words(node: Fields) -> str:
         words[1] = f"switch {node['switch_id']}"
     if node["snr_db"] is not None:
         words.append(f"SNR {node['snr_db']:.1f} dB ({node['snr_trend_db']:+.1f})")
+    if node.get("margin_db") is not None:
+        words.append(f"margin {node['margin_db']:.1f} dB")
     words.append(f"{node['frames']} frames" if node["frames"] else "not heard directly")
     words += [
         f"{label} {percent(node[key])}"

@@ -25,6 +25,7 @@ class HeardPdu(NamedTuple):
     clear: bool = True  # heard with margin to spare
     needs_proof: bool = False  # it is no frame unless its CRC-32 passes
     on_proof: Callable[[], None] | None = None
+    shape: Callable[[], list[float]] | None = None  # of its channel; worked out only if it is wanted
 
 
 def _withhold(fields: Fields, pdu: bytes, dissection: Dissection | None) -> None:
@@ -118,7 +119,9 @@ class Analyser:
             mac.update(subnet=key.name if key else None, sender=None)
             if key and verdict.integrity == "ok" and mac["type"] != "promotion_needed":
                 self._connections.follow(key.name, dissection, heard.listened_s)
-                mac["sender"] = self.topology.hear(key, mac, heard.quality, heard.listened_s, heard.time_s)
+                mac["sender"] = self.topology.hear(
+                    key, mac, heard.quality | {"shape": heard.shape}, heard.listened_s, heard.time_s
+                )
         fields = {
             "phy": heard.phy,
             "mpdu": pdu.hex(),

@@ -52,6 +52,8 @@ class Station:
     segments: int = 0
     retransmissions: int = 0
     keepalive_time_s: int | None = None  # as the base node set it
+    margin_db: float | None = None
+    shape_db: list[float] | None = None
 
     @property
     def address(self) -> str:
@@ -68,6 +70,13 @@ class Station:
             self.usual_snr_db = _blend(self.usual_snr_db, snr_db, self.frames, 512)
         if (level_db := quality.get("level_db")) is not None:
             self.level_db = _blend(self.level_db, level_db, self.frames, 8)
+        if (margin_db := quality.get("margin_db")) is not None:
+            self.margin_db = _blend(self.margin_db, margin_db, self.frames, 8)
+        if quality.get("shape") and (self.frames < 4 or not self.frames % 8):
+            new = quality["shape"]()
+            self.shape_db = [
+                round((old + now) / 2, 1) + 0.0 for old, now in zip(self.shape_db or new, new, strict=False)
+            ]
 
     def sent_beacon(self, seq: int, frq: int, now: Moment) -> None:
         if self.beacon_seq is not None:
@@ -109,6 +118,8 @@ class Station:
             "snr_db": _rounded(self.snr_db),
             "snr_trend_db": _rounded(fade_db),
             "level_db": _rounded(self.level_db),
+            "margin_db": _rounded(self.margin_db),
+            "shape_db": self.shape_db,
             "beacon_loss": share(self.beacons_missed, self.beacons + self.beacons_missed),
             "keepalive_time_s": self.keepalive_time_s,
             "keepalive_gap_s": _rounded(self.keepalive_gap_s),

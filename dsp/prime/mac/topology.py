@@ -50,6 +50,11 @@ class Topology:
         sender = self._model(key).hear(mac, quality, Moment(self._restored_s + listened_s, time_s))
         return sender.address if sender else None
 
+    def margins_db(self) -> list[float]:
+        """Of the meters that are heard directly."""
+        meters = (one for model in self._models.values() for one in model.stations() if one is not model.base)
+        return [one.margin_db for one in meters if one.margin_db is not None and not one.silent]
+
     def describe(self) -> Fields:
         return {
             "subnets": [

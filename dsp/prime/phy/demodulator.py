@@ -11,7 +11,13 @@ _SEARCH_EFFORT = 0.25  # some 50 type A headers a second, whatever `effort` is: 
 
 class Demodulator:
     def __init__(self, adoption: Adoption[Conventions], channel_number: int, method: Method) -> None:
-        self._budgets = dear, searches = Budget(method.effort), Budget(_SEARCH_EFFORT)
+        # Apart, so that a distorted line, where every frame looks like a collision, takes nothing from the weak ones.
+        self._budgets = dear, searches, self.collisions = (
+            Budget(method.effort),
+            Budget(_SEARCH_EFFORT),
+            Budget(method.effort / 2),
+        )
+        self.channel_number = channel_number
         self.headers = HeaderReader(adoption, channel_number, dear, searches)
         self.payloads = PayloadReader(channel_number, method, dear)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 RATE_HZ = 62_500.0
+PASS_HZ = 24_500.0  # either side
 FFT_SIZE = 128
 GUARD = 12
 SYMBOL = FFT_SIZE + GUARD

@@ -33,17 +33,19 @@ class NoiseTracker:
     def __init__(self) -> None:
         self._mean: Array = np.zeros(CARRIERS, np.float32)
         self._count = 0
+        self.floor = 0.0  # in the band; 0 until it is known
         self.shape: Array = np.ones(CARRIERS, np.float32)  # each carrier's noise over the mean
 
-    def update(self, idle: Array) -> float | None:
-        """Take windows that lie outside every known frame; returns their in-band power."""
-        if not len(idle):
+    def update(self, windows: Array, idle: Array) -> float | None:
+        """Takes the windows whose flags all say that they are idle; returns their in-band power."""
+        if not len(places := np.flatnonzero(idle.all(axis=1))):
             return None
-        reading, count = _quiet_mean(blanked_carriers(np.ascontiguousarray(idle[:: -(-len(idle) // _MOST_AT_ONCE)])))
+        reading, count = _quiet_mean(blanked_carriers(windows[places[:: -(-len(places) // _MOST_AT_ONCE)]]))
         if (total := float(reading.sum())) < self._mean.sum() / 4:
             self._count = 0
         self._count = min(self._count + count, _MEMORY)
         self._mean += (reading - self._mean) * (count / self._count)
+        self.floor = float(self._mean.sum())
         if self._count >= _FEWEST:
             smooth = channel.smooth_noise(self._mean, float(self._count))
             self.shape = np.maximum(smooth * (CARRIERS / smooth.sum()), 0.01)

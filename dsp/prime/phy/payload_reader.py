@@ -20,7 +20,7 @@ from gridsniff.dsp.stream import Array, Fields
 # True if the PDU's own check passes, False if it fails, None if it cannot be made.
 Check = Callable[[bytes], bool | None]
 
-_CODED_PASSES, _UNCODED_PASSES = 8, 4
+_CODED_PASSES, _UNCODED_PASSES, _OVERLAPPED_PASSES = 8, 4, 2
 _SAFE_MARGIN_DB = 3.0
 _SURE_ODDS = 8.0  # a logarithm
 
@@ -38,6 +38,8 @@ class Frame(NamedTuple):
     pdu: bytes
     quality: quality.Quality
     passes: int  # of the coherent detector
+    verdict: bool | None  # of the PDU's own check
+    disturbance: float  # the worst error in two symbols running, as a power in the band
 
 
 class PayloadReader:
@@ -46,13 +48,23 @@ class PayloadReader:
         longest = TYPE_B.header_symbols + TYPE_B.max_symbols
         self._restart = transmitter.symbol_turns(longest, channel_number).conj().reshape(-1, 1)
 
-    def read(self, fit: HeaderFit, samples: Array, shape: Array, check: Check, stages: Fields | None) -> Frame:
-        """`samples` start at the header's first window."""
+    def read(
+        self,
+        fit: HeaderFit,
+        samples: Array,
+        shape: Array,
+        check: Check,
+        stages: Fields | None,
+        overlapped: bool = False,
+    ) -> Frame:
+        """`samples` start at the header's first window. Little is spent on a frame that another has `overlapped`."""
         header, line, first = fit.header, fit.line, fit.header.form.header_symbols
         wrong, counted = fit.bit_errors, first * len(section.HEADER_DATA_STEPS)
         carriers = cut_carriers(samples, self._restart, fit.offset)
         if not header.symbols:
-            return Frame(header, header.pdu_start, quality.measure(line, carriers[first:], [], wrong / counted), 0)
+            return Frame(
+                header, header.pdu_start, quality.measure(line, carriers[first:], [], wrong / counted), 0, None, 0.0
+            )
         payload, phases_of = section.payload_section(header, fit.conventions), line.gain
         if self._method.slope_only:
             phases_of = np.exp(1j * channel.phase_slope(line.gain) * OFFSETS).astype(np.complex64)
@@ -72,12 +84,13 @@ class PayloadReader:
         if verdict is False or (
             verdict is None and errors.max() > 10 ** (-(header.scheme.textbook_snr_db + _SAFE_MARGIN_DB) / 10)
         ):
+            most = _OVERLAPPED_PASSES if overlapped else _CODED_PASSES if payload.coded else _UNCODED_PASSES
             for detector in self._detectors(fit, samples, carriers, shape, payload):
-                better, more, verdict = self._iterate(detector, payload, lambda bits: check(to_pdu(bits)), errors)
+                better, more, verdict = self._iterate(detector, payload, lambda bits: check(to_pdu(bits)), errors, most)
                 passes += more
                 if better is not None and (verdict or passes == more):
                     pdu, coded, errors = judge(bits := better)
-                if verdict is not False:
+                if verdict is not False or overlapped:
                     break
         if payload.coded:  # an uncoded payload corrects nothing, so then the header alone is counted
             wrong, counted = wrong + section.wrong_bits(llrs, coded), counted + len(llrs)
@@ -86,12 +99,16 @@ class PayloadReader:
                 section=payload, carriers=carriers, steps=steps / sizes, llrs=llrs, coded_bits=coded, bits=bits
             )
             stages.update(symbol_errors=np.concatenate((line.errors, errors)))
-        return Frame(header, pdu, quality.measure(line, carriers[first:], errors.tolist(), wrong / counted), passes)
+        measured, each = (
+            quality.measure(line, carriers[first:], errors.tolist(), wrong / counted),
+            [*line.errors.tolist(), *errors.tolist()],
+        )
+        return Frame(header, pdu, measured, passes, verdict, max(map(min, each, each[1:])) * measured.power)
 
     def _detectors(
         self, fit: HeaderFit, samples: Array, carriers: Array, shape: Array, payload: section.Section
     ) -> Iterator[CoherentDetector]:
-        """One for a steady common phase and one for a random one: the likelier first, and alone if it is sure."""
+        """One for a steady common phase and one for a random one: the likelier first."""
         line = fit.line
 
         def acquired(drift: Drift) -> CoherentDetector:
@@ -112,17 +129,22 @@ class PayloadReader:
             free = Drift(len(windows), self._center_bin, None)
             free.turn_by(0, line.phases)
             yield acquired(free)
-        if -_SURE_ODDS < odds <= 0:
+        if odds <= 0:  # an impulse in one symbol can make a steady phase look random
             yield steady
 
     def _iterate(
-        self, detector: CoherentDetector, payload: section.Section, check: Callable[[Array], bool | None], errors: Array
+        self,
+        detector: CoherentDetector,
+        payload: section.Section,
+        check: Callable[[Array], bool | None],
+        errors: Array,
+        most: int,
     ) -> tuple[Array | None, int, bool | None]:
         """Run coherent passes until the check holds or the bits settle. No bits means: keep the cheap result."""
         bits: Array | None = None
         passes, verdict = 0, None
         results = detector.passes(payload)
-        while passes < (_CODED_PASSES if payload.coded else _UNCODED_PASSES) and self._budget.afford(payload.symbols):
+        while passes < most and self._budget.afford(payload.symbols):
             passes += 1
             previous, (bits, _) = bits, next(results)
             if verdict := check(bits):

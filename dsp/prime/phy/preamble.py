@@ -18,6 +18,7 @@ _HOP = _SIZE - CHIRP
 _APART = CHIRP // 2  # weaker peaks this close are echoes
 _LOOK_AROUND = 3 * CHIRP + _APART + 2
 _SWEEPS = ("up", "down")
+_MATCHED = np.conj(np.fft.fft([[chirp(sweep)] for sweep in _SWEEPS], _SIZE)) / CHIRP
 
 
 class Preamble(NamedTuple):
@@ -105,7 +106,6 @@ def _find_peaks(power: Array, first: int, last: int) -> list[tuple[int, int, flo
 
 class PreambleFinder:
     def __init__(self) -> None:
-        self._matched = np.conj(np.fft.fft([[chirp(sweep)] for sweep in _SWEEPS], _SIZE)) / CHIRP
         # A capture may start inside its first chirp.
         self._phases = Tape(lead_in=CHIRP)
         self._power = np.zeros((len(_SWEEPS), _LOOK_AROUND + CHIRP), np.float32)
@@ -120,7 +120,7 @@ class PreambleFinder:
             return []
         item = self._phases.data.itemsize
         blocks = np.ndarray((hops, _SIZE), np.complex64, self._phases.data, strides=(_HOP * item, item))
-        spectra = np.fft.fft(blocks, norm="ortho") * self._matched  # with no scale, numpy works in doubles
+        spectra = np.fft.fft(blocks, norm="ortho") * _MATCHED  # with no scale, numpy works in doubles
         correlation = np.fft.ifft(spectra, norm="ortho", out=spectra)
         self._phases.take(hops * _HOP)
         dropped = self.searched_to - _LOOK_AROUND - CHIRP - self._start
@@ -144,3 +144,9 @@ class PreambleFinder:
             form, around = TYPE_A if chirps == 1 else TYPE_B, power[n - CHIRP : n + chirps * CHIRP + 2]
             found.append(Preamble(self._start + strongest, self._start + centroid, score, form, sweep, around))
         return found
+
+
+def find_all(samples: Array, start: int) -> list[Preamble]:
+    """In samples that lie at `start` in the stream."""
+    found = PreambleFinder().process(np.pad(samples, (0, _SIZE + _LOOK_AROUND + CHIRP)))
+    return [one._replace(position=one.position + start, centroid=one.centroid + start) for one in found]

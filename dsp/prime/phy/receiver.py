@@ -1,25 +1,34 @@
-"""The streaming PHY for one channel and one unbroken stretch of baseband."""
+"""The streaming PHY for one channel and one unbroken stretch of baseband.
+
+Preambles wait their turn, and results are held until no later frame can overlap them. Where a frame seems to hide
+another, it is subtracted, and what failed beside it gets a second look.
+"""
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gridsniff.dsp.blocks import tones
 from gridsniff.dsp.blocks.tape import Tape
-from gridsniff.dsp.prime import spread
+from gridsniff.dsp.line.condition import LineCondition
+from gridsniff.dsp.prime.phy import cancelling, channel, section, transmitter
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
-from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, FFT_SIZE, GUARD, SYMBOL, TYPE_A, TYPE_B
+from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, GUARD, SYMBOL, TYPE_A, TYPE_B
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Check, Frame
-from gridsniff.dsp.prime.phy.preamble import SURELY_A_CHIRP, Preamble, PreambleFinder
+from gridsniff.dsp.prime.phy.preamble import SURELY_A_CHIRP, Preamble, PreambleFinder, find_all
+from gridsniff.dsp.prime.phy.silence import Silence
 from gridsniff.dsp.stream import Array, Fields
 
 CHUNK = 4 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
 BURST = "burst"  # a result: the power rose, and no preamble explains it
 _MARGIN = 10 * CHIRP
+_LONGEST_PREAMBLE = TYPE_B.chirps * CHIRP + GUARD
+_DISTURBED = 5.0  # times the floor
 
 
 class Heard(NamedTuple):
@@ -28,28 +37,47 @@ class Heard(NamedTuple):
     position: float
     length: int
     result: Frame | str
-    fit: HeaderFit | None
-    stages: Fields | None
-    frame_type: str
-    score: float
+    fit: HeaderFit | None = None
+    stages: Fields | None = None
+    frame_type: str = "A"
+    score: float = 0.0
+    recovered: bool = False  # from under another frame
+
+
+@dataclass(slots=True, eq=False)
+class _Result:
+    heard: Heard
+    preambles: list[Preamble]  # a type BC frame has two
+    start: int
+    end: int
+    is_final: bool
+    is_subtracted: bool = False
 
 
 class Receiver:
-    def __init__(self, demodulator: Demodulator, noise: NoiseTracker, check: Check, tapped: bool) -> None:
+    def __init__(
+        self,
+        demodulator: Demodulator,
+        noise: NoiseTracker,
+        check: Check,
+        tapped: bool,
+        condition: LineCondition | None = None,
+    ) -> None:
         self._demodulator, self._noise, self._check, self._tapped = demodulator, noise, check, tapped
         self._input = Tape()
         self._tones = tones.ToneRemover()
         self._finder = PreambleFinder()
         self._line = Tape(lead_in=_MARGIN)
+        self.silence = Silence(self._line, noise, condition)
         self._late = tones.HOP  # the tone remover's delay, still to be dropped
         self._waiting: deque[Preamble] = deque()
         self._fit: HeaderFit | None = None  # of the first waiting preamble
         self._stages: Fields | None = None
-        self._busy: deque[tuple[int, int]] = deque()
         self._lead: Preamble | None = None  # the type A chirp that makes the first waiting preamble a BC
-        self._noise_read_to = self._explained_to = -CHIRP
+        self._newest: _Result | None = None  # a frame that has yet to be looked under
+        self._held: list[_Result] = []
+        self._finished: deque[_Result] = deque(maxlen=4)
         self._end: int | None = None
-        self.noise_readings: list[float] = []
 
     def process(self, baseband: Array) -> Iterator[Heard]:
         self._input.append(baseband)
@@ -67,24 +95,45 @@ class Receiver:
         self._line.append(clean)
         self._demodulator.earn(len(clean))
         self._waiting.extend(self._finder.process(clean))
-        while self._waiting:
-            preamble = self._waiting[0]
-            yield from self._bursts((self._lead or preamble).position)
-            self._read_noise((self._lead or preamble).position)
-            outcome = self._attempt(preamble)
-            if outcome is None:
+        while True:
+            horizon = self._horizon()
+            yield from self._release(horizon)
+            if not (self._look_under(self._newest) if self._newest else self._waiting and self._take_next()):
                 break
-            self._waiting.popleft()
-            lead, self._lead = self._lead, None
-            if not isinstance(outcome, Frame) and self._fit is None and self._leads(preamble):
-                self._lead = preamble
-            elif outcome:
-                yield self._heard(preamble, lead, outcome)
-            self._fit = None
-        settled = (self._lead or self._waiting[0]).position if self._waiting else self._finder.searched_to
-        yield from self._bursts(settled)
-        self._read_noise(settled)
-        self._line.drop_before(min(settled, self._noise_read_to) - _MARGIN)
+        yield from self._release(1 << 62) if self._end is not None else ()
+        oldest = min([horizon, self.silence.read_to, *(result.start for result in self._held[:1])])
+        self._line.drop_before(oldest - _MARGIN)
+
+    def _horizon(self) -> int:
+        """Where the first frame that is still to be dealt with may start."""
+        horizon = (self._lead or self._waiting[0]).position if self._waiting else self._finder.searched_to
+        return min(horizon, self._newest.start) if self._newest else horizon
+
+    def _release(self, horizon: int) -> Iterator[Heard]:
+        while self._held and (first := self._held[0]) is not self._newest:
+            if (first.start + _LONGEST_PREAMBLE if first.is_final else first.end) > horizon:
+                break
+            yield self._held.pop(0).heard
+        until = horizon if self._end is None else min(horizon, self._end)
+        yield from (Heard(place, TYPE_A.length(0), BURST) for place in self.silence.bursts(until))
+        self.silence.read(until, self._end is not None)
+
+    def _is_searched_to(self, position: int) -> bool:
+        return self._end is not None or self._finder.searched_to >= position
+
+    def _take_next(self) -> bool:
+        """False to wait for samples."""
+        preamble = self._waiting[0]
+        if (outcome := self._attempt(preamble)) is None:
+            return False
+        self._waiting.popleft()
+        lead, self._lead = self._lead, None
+        if self._fit is None and self._leads(preamble):
+            self._lead = preamble
+        elif outcome and not self._is_a_trace(preamble, outcome):
+            self._hold(preamble, lead, outcome)
+        self._fit = None
+        return True
 
     def _symbols(self, preamble: Preamble, count: int) -> Array | str | None:
         """`count` symbols from the middle of the first guard; None if they are still to come."""
@@ -94,44 +143,13 @@ class Receiver:
         samples = self._line.read(start, count * SYMBOL)
         return samples if len(samples) == count * SYMBOL else None
 
-    def _bursts(self, until: int) -> Iterator[Heard]:
-        """Looks through the stretch that no preamble has explained, up to `until`."""
-        start = max(self._explained_to, self._line.start, 0)
-        if until - start < 8 * CHIRP:
-            return
-        self._explained_to = start + ((until - start) // CHIRP - 4) * CHIRP
-        for place in spread.rises(self._line.read(start, until - start)):
-            yield Heard(start + place, TYPE_A.length(0), BURST, None, None, "A", 0.0)
-
-    def _leads(self, preamble: Preamble) -> bool:
-        """Whether a type B frame follows as in a BC. The timing tells, where the type A header is too weak to read."""
-        if preamble.form is not TYPE_A:
-            return False
-        for place, later in enumerate(self._waiting):
-            if later.form is TYPE_B and abs(later.position - preamble.position - BC_LEAD) <= 2 * GUARD:
-                for _ in range(place):
-                    self._waiting.popleft()
-                return True
-        return False
-
-    def _heard(self, preamble: Preamble, lead: Preamble | None, result: Frame | str) -> Heard:
-        first, frame_type = lead or preamble, "BC" if lead else preamble.form.name
-        length = preamble.form.length(self._fit.header.symbols if self._fit else 0) + (BC_LEAD if lead else 0)
-        self._busy.append((first.position, first.position + length))
-        self._explained_to = max(self._explained_to, first.position + length)
-        if self._stages is not None:
-            self._complete_stages(self._stages, preamble, first.position, length)
-        return Heard(first.centroid, length, result, self._fit, self._stages, frame_type, preamble.score)
-
     def _attempt(self, preamble: Preamble) -> Frame | str | None:
         """An empty reason for what is not worth counting; None to wait for samples."""
         form, shape = preamble.form, self._noise.shape
         if self._fit is None:
             sure = form is TYPE_B or preamble.score >= SURELY_A_CHIRP
             samples = self._symbols(preamble, form.header_symbols)
-            if samples is None or (
-                self._end is None and self._finder.searched_to < preamble.position + BC_LEAD + CHIRP
-            ):
+            if samples is None or not self._is_searched_to(preamble.position + BC_LEAD + CHIRP):
                 return None
             self._stages = {} if self._tapped else None
             if isinstance(samples, str):
@@ -144,23 +162,115 @@ class Receiver:
         samples = self._symbols(preamble, form.header_symbols + self._fit.header.symbols)
         if samples is None or isinstance(samples, str):
             return samples
-        return self._demodulator.payloads.read(self._fit, samples, shape, self._check, self._stages)
+        end, later = (
+            preamble.position + form.length(self._fit.header.symbols),
+            self._waiting[1] if len(self._waiting) > 1 else None,
+        )
+        overlapped = later is not None and later.position < end - GUARD and later.score > 2 * SURELY_A_CHIRP
+        return self._demodulator.payloads.read(self._fit, samples, shape, self._check, self._stages, overlapped)
 
-    def _read_noise(self, until: int) -> None:
-        """Give the tracker the idle windows before `until`, once there are enough to be worth the call."""
-        until = until if self._end is None else min(until, self._end)
-        start = max(self._noise_read_to, 0)
-        count = (until - start) // FFT_SIZE
-        if count < (CHUNK // FFT_SIZE * 3 // 4 if self._end is None else 1):
-            return
-        idle = np.ones(count, np.bool_)
-        for first, last in self._busy:
-            idle[max(0, (first - GUARD - start) // FFT_SIZE) : max(0, (last + GUARD - start) // FFT_SIZE + 1)] = False
-        self._noise_read_to = start + count * FFT_SIZE
-        self._busy = deque(span for span in self._busy if span[1] + GUARD > self._noise_read_to)
-        reading = self._noise.update(self._line.read(start, count * FFT_SIZE).reshape(count, FFT_SIZE)[idle])
-        if reading is not None:
-            self.noise_readings.append(reading)
+    def _leads(self, preamble: Preamble) -> bool:
+        """Whether a type B frame follows as in a BC. The timing tells, where the type A header is too weak to read."""
+        for later in self._waiting if preamble.form is TYPE_A else ():
+            if later.form is TYPE_B and abs(later.position - preamble.position - BC_LEAD) <= 2 * GUARD:
+                self._waiting = deque([later, *(one for one in self._waiting if one is not later)])
+                return True
+        return False
+
+    def _is_a_trace(self, preamble: Preamble, outcome: Frame | str) -> bool:
+        """Whether this is only what a subtraction left of a frame."""
+        return any(
+            result.is_subtracted
+            and result.start - CHIRP < preamble.position < result.preambles[-1].position + _LONGEST_PREAMBLE
+            and (isinstance(outcome, str) or outcome.pdu == getattr(result.heard.result, "pdu", None))
+            and any((preamble.position - own.position + GUARD) % CHIRP <= 2 * GUARD for own in result.preambles)
+            for result in self._finished
+        )
+
+    def _hold(self, preamble: Preamble, lead: Preamble | None, outcome: Frame | str) -> None:
+        first, frame_type = lead or preamble, "BC" if lead else preamble.form.name
+        length = preamble.form.length(self._fit.header.symbols if self._fit else 0) + (BC_LEAD if lead else 0)
+        start, end = first.position, first.position + length
+        self.silence.leave_out(start, end)
+        if self._stages is not None:
+            self._complete_stages(self._stages, preamble, start, length)
+        recovered = any(
+            one.is_subtracted and one.start < end - GUARD and start + GUARD < one.end for one in self._finished
+        )
+        heard = Heard(first.centroid, length, outcome, self._fit, self._stages, frame_type, preamble.score, recovered)
+        is_frame = isinstance(outcome, Frame) and outcome.verdict is not False
+        result = _Result(
+            heard, [lead, preamble] if lead else [preamble], start, end, getattr(outcome, "verdict", None) is True
+        )
+        self._held = sorted([*self._held, result], key=lambda one: one.start)
+        self._newest = result if is_frame else None
+
+    def _look_under(self, result: _Result) -> bool:
+        """False to wait for samples."""
+        frame, fit = result.heard.result, result.heard.fit
+        assert isinstance(frame, Frame) and fit
+        if not self._is_searched_to(result.end):
+            return False
+        self._newest = None
+        self._finished.append(result)
+        failed = [
+            one for one in self._held if one is not result and not one.is_final and one.end - GUARD > result.start
+        ]
+        failed = [one for one in failed if one.start + GUARD < result.end]
+        limit = _DISTURBED * self._noise.floor
+        if not failed and frame.disturbance <= limit and not self._runs_on(result, limit):
+            return True
+        if self._demodulator.collisions.afford((result.end - result.start) / SYMBOL) and self._subtract(
+            result, frame, fit
+        ):
+            result.is_final = result.is_subtracted = True
+            self._look_again(result, failed)
+        return True
+
+    def _runs_on(self, result: _Result, limit: float) -> bool:
+        """Whether something that began under the frame's last symbol is still there after it."""
+        if self._waiting and self._waiting[0].position < result.end + 2 * CHIRP:
+            return self._waiting[0].position < result.end - 2 * GUARD
+        after = self._line.read(result.end + GUARD, CHIRP)
+        return len(after) == CHIRP and channel.power(after).reshape(2, -1).sum(axis=1).min() > limit * CHIRP / 2
+
+    def _subtract(self, result: _Result, frame: Frame, fit: HeaderFit) -> bool:
+        def taken_out(preamble: Preamble, points: Array) -> bool:
+            length = preamble.form.chirps * CHIRP + len(points) * SYMBOL + 2 * cancelling.REACH
+            line = self._line.read(round(preamble.centroid) - cancelling.REACH, length)
+            return len(line) == length and cancelling.subtract(
+                line, preamble, points, fit.offset, self._demodulator.channel_number
+            )
+
+        points = section.EIGHTHS[transmitter.frame_phases(frame.header, frame.pdu, fit.conventions)]
+        points[: len(fit.line.points)] = fit.line.points
+        if not taken_out(result.preambles[-1], points):
+            return False
+        if len(result.preambles) > 1:
+            taken_out(result.preambles[0], section.EIGHTHS[transmitter.lead_phases(frame.header, fit.conventions)])
+        return True
+
+    def _look_again(self, result: _Result, failed: list[_Result]) -> None:
+        start = max(result.start - _LONGEST_PREAMBLE, self._line.start + 3 * CHIRP)
+        found = find_all(self._line.read(start, result.end + _LONGEST_PREAMBLE - start), start)
+        self._held = [one for one in self._held if one not in failed]
+        older = [preamble for one in failed for preamble in one.preambles] + list(self._waiting)
+        kept = [one for one in older if not start + CHIRP // 2 <= one.position < result.end - GUARD]
+        known = kept + [
+            own
+            for one in (*self._held, *self._finished)
+            if not one.is_subtracted and one not in failed
+            for own in one.preambles
+        ]
+        new = [
+            one
+            for one in found
+            if start <= one.position < result.end - GUARD
+            and not any(
+                -CHIRP // 2 < one.position - other.position < other.form.chirps * CHIRP - CHIRP // 2 for other in known
+            )
+        ]
+        self._waiting = deque(sorted(kept + new, key=lambda one: one.position))
 
     def _complete_stages(self, stages: Fields, preamble: Preamble, position: int, length: int) -> None:
         stages.update(

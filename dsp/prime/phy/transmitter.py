@@ -38,13 +38,21 @@ def _header_phases(header: phy_header.Header, conventions: Conventions) -> Array
     )
 
 
-def carrier_phases(pdu: bytes, scheme: Scheme, conventions: Conventions = USUAL, frame_type: str = "A") -> Array:
-    """Every carrier of every symbol, in eighths of a turn."""
-    header = phy_header.Header.for_pdu(pdu, scheme, frame_type)
+def lead_phases(header: phy_header.Header, conventions: Conventions) -> Array:
+    """Of the type A header that makes this type B frame a BC."""
+    return _header_phases(phy_header.Header.before(header), conventions)
+
+
+def frame_phases(header: phy_header.Header, pdu: bytes, conventions: Conventions) -> Array:
     payload = section.payload_section(header, conventions)
     bits = np.unpackbits(np.frombuffer(pdu[len(header.pdu_start) :].ljust(payload.used_bits // 8, b"\0"), np.uint8))
     steps = payload.steps(payload.encode(bits))
     return np.vstack((_header_phases(header, conventions), section.payload_phases(steps, conventions, header.form)))
+
+
+def carrier_phases(pdu: bytes, scheme: Scheme, conventions: Conventions = USUAL, frame_type: str = "A") -> Array:
+    """Every carrier of every symbol, in eighths of a turn."""
+    return frame_phases(phy_header.Header.for_pdu(pdu, scheme, frame_type), pdu, conventions)
 
 
 def symbol_turns(symbols: int, channel: int) -> Array:
@@ -76,7 +84,7 @@ def modulate(
     """`turn` is the step of the symbols' common phase, in turns, from carriers that restart. None makes it random."""
     header, parts = phy_header.Header.for_pdu(pdu, scheme, frame_type), []
     if frame_type == "BC":
-        lead = _header_phases(phy_header.Header.before(header), conventions)
+        lead = lead_phases(header, conventions)
         parts += [CHIRP_GAIN * chirp(conventions.chirp, oversampling), _symbols(lead, channel, oversampling, turn)]
     sweep = CHIRP_GAIN * chirp(conventions.sweep(frame_type), oversampling)
     parts += [sweep] if header.form is TYPE_A else [sweep, sweep, sweep, -sweep]

@@ -16,7 +16,9 @@ pytestmark = needs_vectors
 PRIME = VECTORS / "prime"
 CAPTURES = [f"bench_{name}_500k.txt" for name in ("dbpsk", "dqpsk", "d8psk")] + ["rough_200k.wav"]
 CAPTURES += [f"{name}.sigmf-meta" for name in ("iq_200k", "schemes_250k", "subnet13_250k", "subnet14_250k")]
-CAPTURES += [f"{name}_250k.sigmf-meta" for name in ("modem_running_phase", "modem_other", "type_b", "type_b_other")]
+CAPTURES += [
+    f"{name}_250k.sigmf-meta" for name in ("modem_running_phase", "modem_other", "type_b", "type_b_other", "collisions")
+]
 
 
 @pytest.mark.parametrize("name", CAPTURES)

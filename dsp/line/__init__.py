@@ -1,0 +1,1 @@
+"""What all power-line signals share: the line's own condition."""

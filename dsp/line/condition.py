@@ -1,0 +1,104 @@
+"""The line's condition, measured between frames. A receiver says which stretches are idle."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from gridsniff.dsp.line import spectrum
+from gridsniff.dsp.line.changes import STAYS_HEIGHT, Changes
+from gridsniff.dsp.line.envelope import Envelope
+from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock
+from gridsniff.dsp.units import decibels
+
+_WINDOWS_PER_S = 50.0
+_AT_ONCE = 24
+_READING_S, _READING_WINDOWS = 2.0, 32
+_NAMED_HEIGHT = 3.0
+_MOST_NAMED = 8
+
+
+def idle_cells(start: int, count: int, cell: int, busy: Iterable[tuple[int, int]], margin: int) -> Array:
+    idle = np.ones(count, np.bool_)
+    for first, last in busy:
+        idle[max(0, (first - margin - start) // cell) : max(0, (last + margin - start) // cell + 1)] = False
+    return idle
+
+
+def losses(margins_db: list[float], loss_db: float) -> Fields:
+    """What a change in the noise means to stations with these margins."""
+    return {
+        "stations": len(margins_db),
+        "stations_without_margin": sum(margin < max(loss_db, 0) for margin in margins_db),
+    }
+
+
+class LineCondition:
+    def __init__(self, band_hz: tuple[float, float], baseband_hz: float, cell: int) -> None:
+        self._band_hz, self._cell_s = band_hz, cell / baseband_hz
+        self._envelope, self._changes = Envelope(baseband_hz, cell), Changes(band_hz)
+        self._format: tuple[float, float | None] | None = None
+        self._windows: list[Array] = []
+        self._reading, self._interval, self._earlier = spectrum.Average(), spectrum.Average(), spectrum.Average()
+        self._reading_s: float | None = None
+        self._start_s = self._now_s = self._allowance = 0.0
+        self.events: list[Record] = []
+
+    def begin(self, first: SampleBlock, recall: Callable[[int, int], Array]) -> None:
+        """A stretch starts. `recall` gives its raw samples by place and count, or none if they are forgotten."""
+        self._recall, self._start_s, self._rate_hz = recall, first.offset_s, first.rate_hz
+        if (wanted := (first.rate_hz, first.center_hz if first.is_complex else None)) != self._format:
+            self._format, self._analyser = wanted, spectrum.Analyser(self._band_hz, *wanted)
+            self._reading, self._interval, self._earlier = (spectrum.Average() for _ in range(3))
+            self._windows = []
+
+    def hear(self, start_s: float, baseband: Array, idle: Array) -> None:
+        """`start_s` is from the stretch's start. `baseband` is rid of tones, and `idle` has a flag for each cell."""
+        self._envelope.add(self._start_s + start_s, baseband, idle)
+        self._now_s, size = self._start_s + start_s + len(idle) * self._cell_s, self._analyser.size
+        self._reading_s = self._start_s + start_s if self._reading_s is None else self._reading_s
+        eager = 4 if self._interval.count + self._earlier.count < 2 * _AT_ONCE else 1  # a capture may be short
+        self._allowance = min(self._allowance + eager * _WINDOWS_PER_S * len(idle) * self._cell_s, _AT_ONCE)
+        edges = (
+            np.flatnonzero(np.diff(idle, prepend=False, append=False)).tolist() if not idle.all() else [0, len(idle)]
+        )
+        for first, last in zip(edges[::2], edges[1::2], strict=True):
+            count = int(min((last - first) * self._cell_s * self._rate_hz / size + 1e-6, self._allowance))
+            place = round((start_s + first * self._cell_s) * self._rate_hz)
+            if count and len(samples := self._recall(place, count * size)) == count * size:
+                self._windows.append(samples)
+                self._allowance -= count
+        if sum(map(len, self._windows)) >= _AT_ONCE * size:
+            self._measure()
+
+    def _measure(self) -> None:
+        measured = self._analyser.measure(np.concatenate(self._windows).reshape(-1, self._analyser.size))
+        self._windows = []
+        self._interval.add(*measured)
+        self._reading.add(*measured)
+        since_s = self._reading_s or 0.0
+        if self._reading.count >= _READING_WINDOWS and not 0 <= self._now_s - since_s < _READING_S:
+            changes = self._changes.follow(since_s, *self._analyser.read(self._reading, STAYS_HEIGHT))
+            self.events += [Record("event", at_s, fields) for at_s, fields in changes]
+            self._reading, self._reading_s = spectrum.Average(), None
+
+    def take(self) -> Fields:
+        """Since the last call. An interval with too little silence borrows the spectrum of the one before."""
+        if self._windows:
+            self._measure()
+        average, self._interval = self._interval, spectrum.Average()
+        if average.count >= _AT_ONCE:
+            self._earlier = average
+        elif average.count:
+            self._earlier.add(average.total, average.count)
+            average, self._earlier = self._earlier, self._earlier if self._earlier.count < 4 * _AT_ONCE else average
+        if average.count < spectrum.FEWEST_WINDOWS:
+            return {"spectrum": None, "tones": [], **self._envelope.take()}
+        tones = [
+            {
+                "frequency_hz": round(tone.frequency_hz),
+                "level_db": decibels(tone.power),
+                "over_floor_db": decibels(tone.height),
+            }
+            for tone in self._analyser.read(average, _NAMED_HEIGHT)[1][:_MOST_NAMED]
+        ]
+        return {"spectrum": self._analyser.describe(average), "tones": tones, **self._envelope.take()}

@@ -1,0 +1,46 @@
+"""The stretches between frames: they give the noise, the line's condition, and bursts that no preamble explains."""
+
+from collections import deque
+
+from gridsniff.dsp.blocks.tape import Tape
+from gridsniff.dsp.line.condition import LineCondition, idle_cells
+from gridsniff.dsp.prime import spread
+from gridsniff.dsp.prime.phy.layout import CHIRP, FFT_SIZE, GUARD, RATE_HZ
+from gridsniff.dsp.prime.phy.noise import NoiseTracker
+
+CELL = FFT_SIZE // 4
+_WORTH_A_CALL = 48  # windows
+
+
+class Silence:
+    def __init__(self, line: Tape, noise: NoiseTracker, condition: LineCondition | None) -> None:
+        self._line, self._noise, self._condition = line, noise, condition
+        self._busy: deque[tuple[int, int]] = deque()
+        self._explained_to = 0
+        self.read_to = 0
+        self.readings: list[float] = []
+
+    def leave_out(self, start: int, end: int) -> None:
+        self._busy.append((start, end))
+        self._explained_to = max(self._explained_to, end)
+
+    def bursts(self, until: int) -> list[int]:
+        start = max(self._explained_to, self._line.start)
+        if until - start < 8 * CHIRP:
+            return []
+        self._explained_to = start + ((until - start) // CHIRP - 4) * CHIRP
+        return [start + place for place in spread.rises(self._line.read(start, until - start))]
+
+    def read(self, until: int, is_last: bool) -> None:
+        """No frame that starts before `until` is still to come."""
+        start, count = self.read_to, (until - GUARD - self.read_to) // FFT_SIZE
+        if count < (1 if is_last else _WORTH_A_CALL):
+            return
+        idle = idle_cells(start, count * FFT_SIZE // CELL, CELL, self._busy, GUARD)
+        self.read_to = start + count * FFT_SIZE
+        self._busy = deque(span for span in self._busy if span[1] + GUARD > self.read_to)
+        samples = self._line.read(start, count * FFT_SIZE)
+        if (reading := self._noise.update(samples.reshape(count, FFT_SIZE), idle.reshape(count, -1))) is not None:
+            self.readings.append(reading)
+        if self._condition:
+            self._condition.hear(start / RATE_HZ, samples, idle)
