@@ -32,15 +32,15 @@ links = {links}
 """
 
 
-def _show(watcher: "subprocess.Popen[str]", shown: list[str]) -> None:
+def _show(watcher: "subprocess.Popen[str]", shown: list[None]) -> None:
     for line in watcher.stdout or ():
-        shown.append(line)
+        shown.append(None)
         print(line, end="", flush=True)
 
 
-def run_demo(seconds: float, scopes: int, broker: str, stop: threading.Event) -> int:
+def run_demo(seconds: float | None, scopes: int, broker: str, stop: threading.Event, http: int | None) -> int:
     """Returns how many frames reached the subscriber."""
-    signal, shown = SIGNALS[DEFAULT_SIGNAL], list[str]()
+    signal, shown = SIGNALS[DEFAULT_SIGNAL], list[None]()
     tell("Preparing the decoder; the first time, this compiles it.")
     subprocess.run([*_GRIDSNIFF, "compile", "--signal", DEFAULT_SIGNAL], stderr=subprocess.DEVNULL)
     with ExitStack() as stack:
@@ -53,10 +53,14 @@ def run_demo(seconds: float, scopes: int, broker: str, stop: threading.Event) ->
         log = stack.enter_context((folder / "log").open("w+"))
         service = stack.enter_context(subprocess.Popen([*_GRIDSNIFF, "run", "--config", config], stderr=log))
         stack.callback(service.terminate)
-        tell(f"{scopes} emulated BitScopes -> gridsniff run -> {name} at {url} -> gridsniff watch, for {seconds:g} s.")
+        span = f"for {seconds:g} s" if seconds else "until Ctrl-C"
+        tell(f"{scopes} emulated BitScopes -> gridsniff run -> {name} at {url} -> gridsniff watch, {span}.")
+        if http:
+            tell(f"The page is at http://127.0.0.1:{http}/")
         tell(f"Meanwhile, try: gridsniff status --tree --config {config}")
         print(f"{'node':<12} {signal.text.heading('frame')}", flush=True)
-        command = [*_GRIDSNIFF, "watch", url, "--protocol", protocol, "--frames", "--seconds", str(seconds)]
+        command = [*_GRIDSNIFF, "watch", url, "--protocol", protocol, "--frames"]
+        command += ["--seconds", str(seconds)] * bool(seconds) + ["--http", str(http)] * bool(http)
         watcher = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True))
         stack.callback(watcher.terminate)
         (viewer := threading.Thread(target=_show, args=(watcher, shown), daemon=True)).start()

@@ -53,6 +53,12 @@ _KINDS = (*TOPICS, "status")
     help="Only frames whose check gave this.",
 )
 @click.option("--share", "group", metavar="GROUP", help="Split the records with the other watchers of this group.")
+@click.option(
+    "--http", metavar="[HOST:]PORT", help="Serve the fleet's page and /metrics; on 127.0.0.1 unless HOST is given."
+)
+@click.option(
+    "--http-name", "http_names", multiple=True, metavar="NAME", help="A host name by which the page is reached."
+)
 @click.option("--seconds", type=SECONDS, help="Stop after this long.")
 @click.option(
     "--protocol", type=click.Choice(["auto", "5", "3.1.1"]), default="auto", help="MQTT's version. [default: auto]"
@@ -77,6 +83,8 @@ def command(
     integrities: tuple[str, ...],
     group: str | None,
     seconds: float | None,
+    http: str | None,
+    http_names: tuple[str, ...],
     **broker: Any,
 ) -> None:
     """Follow any number of nodes through the broker at URL, like mqtt://host:1883 or wss://host/mqtt. Filters may be repeated."""
@@ -95,9 +103,19 @@ def command(
     wanted = Filter(
         _KINDS if "all" in kinds else kinds or ("frame",), tuple(map(str.lower, types)), addresses, subnets, integrities
     )
-    view = "json" if as_json else "lines" if as_lines or not sys.stdout.isatty() else "table"
+    view = (
+        "json" if as_json else "lines" if as_lines else "table" if sys.stdout.isatty() else "none" if http else "lines"
+    )
     stop, end_s = stop_event(), time.monotonic() + (seconds or float("inf"))
     reached = follow(
-        settings, nodes, group, wanted, view, outputs, lambda: not stop.is_set() and time.monotonic() < end_s
+        settings,
+        nodes,
+        group,
+        wanted,
+        view,
+        outputs,
+        lambda: not stop.is_set() and time.monotonic() < end_s,
+        http,
+        http_names,
     )
     sys.exit(0 if reached else 1)

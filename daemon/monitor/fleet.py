@@ -3,6 +3,7 @@
 import json
 import math
 from collections import Counter, OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from gridsniff.daemon.monitor.seen import Seen
@@ -55,6 +56,7 @@ class Fleet:
         """One of a group of watchers does not see all, so holes in the numbering mean nothing to it."""
         self.nodes: OrderedDict[str, Node] = OrderedDict()
         self.counts: Counter[str] = Counter()
+        self.observer: Callable[[Fields, bytes], None] | None = None  # gets each new record, and every state
         self._seen, self._sees_all, self._joiner = seen or Seen(), sees_all, Joiner()
 
     def _node(self, name: str, now_s: float) -> Node:
@@ -117,6 +119,8 @@ class Fleet:
         if is_new or is_state:
             node = self._node(name, now_s)
             vars(node).update(figures)
+            if self.observer:
+                self.observer(record, whole[1])
             if kind == "status":
                 node.hear_instance(str(record.get("instance", record.get("pid"))), now_s)
         if not is_new:

@@ -4,7 +4,7 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 
 from rich.console import Console
@@ -27,7 +27,8 @@ _REFRESH_S = 0.5
 
 class _Screen:
     def __init__(self, view: str, stack: ExitStack) -> None:
-        """`view` is table, lines or json."""
+        """`view` is table, lines, json or none."""
+        self._is_quiet = view == "none"
         self._as_json, self._recent = view == "json", deque[str](maxlen=200)
         self._live = stack.enter_context(Live(console=Console(), auto_refresh=False)) if view == "table" else None
         self._note, self._refreshed_s, self._namesakes = "", 0.0, set[str]()
@@ -35,7 +36,7 @@ class _Screen:
     def show(self, record: Fields) -> None:
         if self._as_json:
             print(to_json(record))
-        elif record["kind"] not in ("status", "topology"):
+        elif record["kind"] not in ("status", "topology") and not self._is_quiet:
             line = f"{printable(record['node']):<12} {text_for(record).line(record)}"
             (self._recent.append if self._live else print)(line)
 
@@ -59,6 +60,17 @@ class _Screen:
         self._namesakes = namesakes
 
 
+def _serve(address: str, names: Sequence[str], fleet: Fleet, stack: ExitStack) -> AbstractContextManager[object]:
+    """Returns the lock under which the fleet may be changed."""
+    from gridsniff.daemon.monitor.web.history import History
+    from gridsniff.daemon.monitor.web.server import serving
+
+    history = History()
+    fleet.observer = history.note
+    tell(f"the page is at {stack.enter_context(serving(address, names, fleet, history))}")
+    return history.lock
+
+
 def follow(
     settings: MqttSettings,
     nodes: tuple[str, ...],
@@ -67,6 +79,8 @@ def follow(
     view: str,
     outputs: Sequence[Path],
     keep_going: Callable[[], bool],
+    http: str | None = None,
+    http_names: Sequence[str] = (),
 ) -> bool:
     """Returns whether the broker was ever reached."""
     filters = topic_filters(settings.topic_prefix, nodes, group, wanted.kinds)
@@ -77,9 +91,12 @@ def follow(
             subscriber = Subscriber(settings, filters)
         stack.callback(subscriber.link.close, True)
         fleet, screen = Fleet(logbook.seen if logbook else None, sees_all=not group), _Screen(view, stack)
+        lock = _serve(http, http_names, fleet, stack) if http else nullcontext()
         while keep_going():
             for topic, payload in subscriber.poll(0.1):
-                if (record := fleet.take(topic, payload, time.monotonic())) and wanted.passes(record):
+                with lock:
+                    record = fleet.take(topic, payload, time.monotonic())
+                if record and wanted.passes(record):
                     if logbook:
                         logbook.write(record)
                     screen.show(record)

@@ -1,7 +1,5 @@
 import json
-import os
 import re
-import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -9,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from PIL import Image
-from selenium import webdriver
 
 from gridsniff.daemon.inspection import inspect_capture
 from gridsniff.dsp.blocks.impairments import Impairments
@@ -17,7 +14,8 @@ from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.frame_loss import decode_frames
 from gridsniff.dsp.prime.phy.layout import SCHEMES
 from gridsniff.hw.captures.writer import open_writer
-from tests.support import ROOT, VECTORS, cli, json_lines, lines, needs, needs_vectors
+from tests.support import ROOT, VECTORS, cli, json_lines, lines, needs_vectors
+from tests.support.browser import needs_browser, open_browser
 
 HOSTILE = "<script>document.title='run'</script><img src=//127.0.0.1:9/x>$x^$"
 SENT = lines.frames(6, length=150)
@@ -26,6 +24,14 @@ SENT = lines.frames(6, length=150)
 def inspected(tmp_path, samples, frame=1, rate_hz=250e3):
     samples.tofile(path := tmp_path / "a.f32")
     return inspect_capture(path, frame=frame, rate_hz=rate_hz, **lines.KNOWN)
+
+
+def test_a_capture_with_no_frame_still_shows_its_line(tmp_path):
+    noise = np.random.default_rng(0).normal(0, 0.01, 100_000) + 0.05 * np.cos(
+        2 * np.pi * 63.2e3 / 250e3 * np.arange(100_000)
+    )
+    assert "a tone at 63.2 kHz of -29.0 dBFS" in inspected(tmp_path, noise.astype(np.float32)).stages["line"].text
+    assert "a tone at 63.2 kHz" in cli("decode", tmp_path / "a.f32", "--rate", "250k", status=1).err
 
 
 def test_a_tap_changes_no_result():
@@ -108,22 +114,11 @@ def test_the_example_in_the_docs_runs(tmp_path):
 
 @pytest.fixture(scope="module")
 def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
-    for flag in [
-        *flags.split(),
-        "host-resolver-rules=MAP * ~NOTFOUND",
-        "window-size=1366,768",
-        *["no-sandbox"] * (os.geteuid() == 0),
-    ]:
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"performance": "ALL", "browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+    with open_browser() as driver:
         yield driver
 
 
-@needs(shutil.which("chromedriver"), "chromium-driver")
+@needs_browser
 @pytest.mark.parametrize(
     ("signal", "options", "stages"),
     [

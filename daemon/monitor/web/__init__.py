@@ -1,0 +1,1 @@
+"""The fleet's page and its Prometheus metrics. Both only read."""
