@@ -24,6 +24,7 @@ _SHORTEST_S = 0.004  # a trace that is cut shorter holds nothing that the one be
 _RESET_EVERY = 3  # failures
 _REPLAN_S = 0.5  # blind times change slowly
 _STEADY_S = 4.0
+_IDLE_S = 1.0
 
 
 def _now_s() -> float:
@@ -126,6 +127,8 @@ class Relay:
             self._report("scope_recovered", {"link": member.link})
         member.scope, member.state, member.error = scope, "ok", None
         self._replan()
+        again = Backoff(3.0, 3600.0)
+        measure_s = _now_s() + again.fail()
         while not self._stopping.is_set():
             if _now_s() - self._planned_s > _REPLAN_S:
                 self._replan()
@@ -138,10 +141,27 @@ class Relay:
                 await self._capture_on_trigger(member, scope, comparator)
             elif doing == "stream" and not others and isinstance(scope, SerialScope):
                 await self._run_stream(member, scope)
+            elif doing == "stream" and self._nearly_enough and _now_s() >= measure_s:
+                await self._measure_again(member, scope)
+                measure_s = _now_s() + again.fail()
             else:
-                await self._changed.wait()
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._changed.wait(), _IDLE_S if doing == "stream" else None)
                 continue
             self._announce()
+
+    @property
+    def _nearly_enough(self) -> bool:
+        return self.plan.scopes > 2 and 2 * self.plan.scopes >= self.plan.scopes_needed
+
+    async def _measure_again(self, member: Member, scope: Scope) -> None:
+        """A host that was busy at the start makes the scopes seem too slow for a relay, and a stream never corrects that."""
+        before_s = member.blind_s
+        await member.measure(scope, self._ranging.span_v, self._settings.rate)
+        if (streamer := self._streamer) and member.blind_s < min(0.9 * before_s, streamer.blind_s):
+            streamer.blind_times_s.extend([member.blind_s] * len(streamer.blind_times_s))
+            streamer.rest_s = member.rest_s
+        self._replan()
 
     async def _fetch(self, member: Member, turn: Turn, span_v: float, doing: str) -> tuple[Trace, Window]:
         if self._modes.doing != doing or self._stopping.is_set():  # since the scope was armed

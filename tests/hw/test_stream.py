@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from gridsniff.dsp.prime.frame_loss import decode_frames, score
+from gridsniff.hw.bitscope.member import Member
 from gridsniff.hw.bitscope.source import BitScopeSource
 from gridsniff.hw.emulators.line import Line
 from gridsniff.hw.emulators.rack import Rack
@@ -94,3 +95,14 @@ def test_stream_mode_on_a_terminal(tmp_path):
         source = BitScopeSource(BitScopeSettings(links=rack.links, mode="stream"), print)
         with closing(source.blocks()) as blocks:
             assert score(sent, decode_frames(islice(blocks, 15))).delivered >= 8
+
+
+def test_scopes_that_seemed_slow_at_the_start_come_back_to_the_relay(monkeypatch):
+    async def at_first_slow(member, *arguments, measure=Member.measure):
+        is_first, samples = not member.blind_times_s, await measure(member, *arguments)
+        member.blind_times_s.extend([0.15] * 16 * is_first)
+        return samples
+
+    monkeypatch.setattr(Member, "measure", at_first_slow)
+    result, _, relay = lines.through_relay(lines.frames(30, start_s=6.0), lines.units(4))
+    assert modes(relay) == ["stream", "relay"] and result.loss == 0
