@@ -26,3 +26,13 @@ def impulse_weights(samples: Array, threshold: float) -> Array:
         local = (power[n] + power[n + 1] + power[n + 2]) / np.float32(3)
         weights[n] = usual / local if local > limit else np.float32(1)
     return weights
+
+
+@kernel
+def phase_only(samples: Array) -> Array:
+    """Each sample at unit size, so that an impulse counts for no more than any other."""
+    result = np.empty(len(samples), np.complex64)
+    for n in range(len(samples)):
+        scale = np.float32(1) / np.sqrt(samples[n].real ** 2 + samples[n].imag ** 2 + np.float32(1e-36))
+        result[n] = complex(samples[n].real * scale, samples[n].imag * scale)
+    return result

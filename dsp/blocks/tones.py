@@ -79,7 +79,9 @@ def _spectrum(two_hops: Array) -> Array:
 class ToneRemover:
     """Takes whole hops and returns as many samples, one hop late."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = _SIZE) -> None:
+        """More than `most` tones at once are taken for a signal's own carriers, and left alone."""
+        self._most = most
         self._held: Array = np.zeros(HOP, np.complex64)
         self._held_tones: Array = np.zeros(HOP, np.complex64)
         self._busy = 2  # a short stretch is searched whole
@@ -92,7 +94,7 @@ class ToneRemover:
         self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
         # On a line with no tone, one look in every other call is enough to notice when one comes.
         looks = [_spectrum(hops[-2:])] if len(hops) > 1 and (self._busy or self._calls % 2) else []
-        if self._busy or any(_mark_tones(look, np.zeros(_SIZE, np.bool_)) for look in looks):
+        if self._busy or any(0 < _mark_tones(look, np.zeros(_SIZE, np.bool_)) <= self._most for look in looks):
             looks = [*(_spectrum(hops[n : n + 2]) for n in range(len(hops) - 2)), *looks]
         else:
             looks = []
@@ -100,7 +102,7 @@ class ToneRemover:
         hops[-1] = 0
         for n, spectrum in enumerate(looks):
             marked = np.zeros(_SIZE, np.bool_)
-            if _mark_tones(spectrum, marked):
+            if 0 < _mark_tones(spectrum, marked) <= self._most:
                 self._busy = _BUSY_CALLS
                 spectrum *= marked
                 hops[n : n + 2] -= np.fft.ifft(spectrum, norm="ortho").reshape(2, HOP)

@@ -1,4 +1,9 @@
-"""RS(204,188), shortened from (255,239) over the field 0x11d, with roots alpha^0 to alpha^15."""
+"""Shortened Reed-Solomon codes over the field 0x11d, whose roots start at alpha^0 or alpha^1.
+
+RS(204,188), with roots from alpha^0, has a quick path of its own for many words at once.
+"""
+
+from functools import cache
 
 import numpy as np
 
@@ -23,10 +28,11 @@ _POWERS, _TIMES = _field()
 _INVERSES = (_TIMES == 1).argmax(axis=1)
 
 
-def _generator_multiples() -> Array:
+@cache
+def _generator_multiples(parity: int = PARITY, first_root: int = 0) -> Array:
     """Row m holds m times the generator, without its leading term."""
     generator = np.ones(1, np.int16)
-    for root in _POWERS[:PARITY]:
+    for root in _POWERS[first_root : first_root + parity]:
         generator = np.pad(generator, (0, 1)) ^ np.pad(_TIMES[root, generator], (1, 0))
     return np.ascontiguousarray(_TIMES[:, generator[1:]], np.uint8)
 
@@ -35,12 +41,12 @@ _MULTIPLES = _generator_multiples()
 _WIDE_MULTIPLES = _MULTIPLES.view(">u8").astype(np.uint64)
 
 
-def encode(messages: Array) -> Array:
-    """Rows of 188 bytes to rows of 204."""
-    words = np.pad(messages, ((0, 0), (0, PARITY)))
-    for place in range(LENGTH - PARITY):
-        words[:, place + 1 : place + 1 + PARITY] ^= _MULTIPLES[words[:, place]]
-    words[:, :-PARITY] = messages
+def encode(messages: Array, parity: int = PARITY, first_root: int = 0) -> Array:
+    """Appends the parity to each row of bytes."""
+    words, multiples = np.pad(messages, ((0, 0), (0, parity))), _generator_multiples(parity, first_root)
+    for place in range(messages.shape[1]):
+        words[:, place + 1 : place + 1 + parity] ^= multiples[words[:, place]]
+    words[:, :-parity] = messages
     return words
 
 
@@ -56,18 +62,19 @@ def _evaluate(polynomial: Array, point: int, times: Array) -> int:
 @kernel
 def _locator(syndromes: Array, times: Array, inverses: Array) -> Array:
     """Berlekamp-Massey."""
+    parity = len(syndromes)
     locator, former, spare = (
-        np.zeros(PARITY + 1, np.int16),
-        np.zeros(PARITY + 1, np.int16),
-        np.zeros(PARITY + 1, np.int16),
+        np.zeros(parity + 1, np.int16),
+        np.zeros(parity + 1, np.int16),
+        np.zeros(parity + 1, np.int16),
     )
     locator[0] = former[0] = 1
     errors, shift, scale = 0, 1, 1
-    for step in range(PARITY):
+    for step in range(parity):
         miss = 0
         for n in range(errors + 1):
             miss ^= times[locator[n], syndromes[step - n]]
-        for n in range(PARITY + 1):
+        for n in range(parity + 1):
             spare[n] = locator[n]
             if n >= shift:
                 locator[n] ^= times[times[miss, scale], former[n - shift]]
@@ -79,16 +86,18 @@ def _locator(syndromes: Array, times: Array, inverses: Array) -> Array:
 
 
 @kernel
-def _correct(word: Array, powers: Array, times: Array, inverses: Array) -> int:
-    syndromes = np.zeros(PARITY, np.int16)
+def _correct(word: Array, parity: int, first_root: int, powers: Array, times: Array, inverses: Array) -> int:
+    syndromes = np.zeros(parity, np.int16)
     for byte in word:
-        for root in range(PARITY):
-            syndromes[root] = times[powers[root], syndromes[root]] ^ byte
+        for root in range(parity):
+            syndromes[root] = times[powers[first_root + root], syndromes[root]] ^ byte
     locator = _locator(syndromes, times, inverses)
     errors = len(locator) - 1
-    if errors == 0 or errors > PARITY // 2:
+    if errors == 0 or errors > parity // 2:
         return -1 if errors else 0
-    places = [place for place in range(LENGTH) if not _evaluate(locator, powers[(place + 52) % 255], times)]
+    places = [
+        place for place in range(len(word)) if not _evaluate(locator, powers[(place + 256 - len(word)) % 255], times)
+    ]
     if len(places) != errors:
         return -1
     evaluator, odd_terms = np.zeros(errors, np.int16), np.zeros(errors + 1, np.int16)
@@ -98,8 +107,9 @@ def _correct(word: Array, powers: Array, times: Array, inverses: Array) -> int:
             evaluator[n] ^= times[locator[m], syndromes[n - m]]
     flipped = 0
     for place in places:  # Forney
-        point = powers[(place + 52) % 255]
+        point = powers[(place + 256 - len(word)) % 255]
         error = times[_evaluate(evaluator, point, times), inverses[_evaluate(odd_terms, point, times)]]
+        error = times[error, point] if first_root else error
         word[place] ^= error
         for bit in range(8):
             flipped += error >> bit & 1
@@ -124,5 +134,10 @@ def correct(words: Array) -> Array:
     """Mends rows of 204 bytes in place. Returns the bits flipped in each, or -1 where it has too many errors."""
     flips = np.zeros(len(words), np.int64)
     for row in _damaged(words, _WIDE_MULTIPLES).nonzero()[0].tolist():
-        flips[row] = _correct(words[row], _POWERS, _TIMES, _INVERSES)
+        flips[row] = _correct(words[row], PARITY, 0, _POWERS, _TIMES, _INVERSES)
     return flips
+
+
+def correct_word(word: Array, parity: int, first_root: int) -> int:
+    """Like `correct`, for one word of up to 255 bytes."""
+    return _correct(word, parity, first_root, _POWERS, _TIMES, _INVERSES)

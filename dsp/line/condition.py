@@ -1,6 +1,7 @@
 """The line's condition, measured between frames. A receiver says which stretches are idle."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,14 +25,6 @@ def idle_cells(start: int, count: int, cell: int, busy: Iterable[tuple[int, int]
     return idle
 
 
-def losses(margins_db: list[float], loss_db: float) -> Fields:
-    """What a change in the noise means to stations with these margins."""
-    return {
-        "stations": len(margins_db),
-        "stations_without_margin": sum(margin < max(loss_db, 0) for margin in margins_db),
-    }
-
-
 class LineCondition:
     def __init__(self, band_hz: tuple[float, float], baseband_hz: float, cell: int) -> None:
         self._band_hz, self._cell_s = band_hz, cell / baseband_hz
@@ -41,7 +34,8 @@ class LineCondition:
         self._reading, self._interval, self._earlier = spectrum.Average(), spectrum.Average(), spectrum.Average()
         self._reading_s: float | None = None
         self._start_s = self._now_s = self._allowance = 0.0
-        self.events: list[Record] = []
+        self._events: list[Record] = []
+        self.floor: float | None = None  # in the band, without its tones, as of the last `take`
 
     def begin(self, first: SampleBlock, recall: Callable[[int, int], Array]) -> None:
         """A stretch starts. `recall` gives its raw samples by place and count, or none if they are forgotten."""
@@ -78,8 +72,17 @@ class LineCondition:
         since_s = self._reading_s or 0.0
         if self._reading.count >= _READING_WINDOWS and not 0 <= self._now_s - since_s < _READING_S:
             changes = self._changes.follow(since_s, *self._analyser.read(self._reading, STAYS_HEIGHT))
-            self.events += [Record("event", at_s, fields) for at_s, fields in changes]
+            self._events += [Record("event", at_s, fields) for at_s, fields in changes]
             self._reading, self._reading_s = spectrum.Average(), None
+
+    def take_events(self, margins_db: Callable[[], list[float]]) -> list[Record]:
+        """Each with what it means to stations that have these margins."""
+        events, self._events, told = self._events, [], []
+        for event in events:
+            margins, loss_db = margins_db(), max(event.fields["loss_db"], 0)
+            effect = {"stations": len(margins), "stations_without_margin": sum(margin < loss_db for margin in margins)}
+            told.append(replace(event, fields=event.fields | effect))
+        return told
 
     def take(self) -> Fields:
         """Since the last call. An interval with too little silence borrows the spectrum of the one before."""
@@ -92,13 +95,15 @@ class LineCondition:
             self._earlier.add(average.total, average.count)
             average, self._earlier = self._earlier, self._earlier if self._earlier.count < 4 * _AT_ONCE else average
         if average.count < spectrum.FEWEST_WINDOWS:
+            self.floor = None
             return {"spectrum": None, "tones": [], **self._envelope.take()}
+        self.floor, found = self._analyser.read(average, _NAMED_HEIGHT)
         tones = [
             {
                 "frequency_hz": round(tone.frequency_hz),
                 "level_db": decibels(tone.power),
                 "over_floor_db": decibels(tone.height),
             }
-            for tone in self._analyser.read(average, _NAMED_HEIGHT)[1][:_MOST_NAMED]
+            for tone in found[:_MOST_NAMED]
         ]
         return {"spectrum": self._analyser.describe(average), "tones": tones, **self._envelope.take()}

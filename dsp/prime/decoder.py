@@ -7,13 +7,13 @@ from functools import partial
 
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
-from gridsniff.dsp.line.condition import LineCondition, losses
-from gridsniff.dsp.line.shape import channel_shape
+from gridsniff.dsp.line.carriers import channel_shape
+from gridsniff.dsp.line.condition import LineCondition
+from gridsniff.dsp.line.metrics import Overlaps, Tally
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE, CHOICES, USUAL, Conventions
 from gridsniff.dsp.prime.listener import ChannelListener, OffsetFinder
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
-from gridsniff.dsp.prime.metrics import Overlaps, Tally
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header import passing_checks
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
@@ -79,7 +79,7 @@ class PrimeDecoder(SlicedDecoder):
             receiver = Receiver(*self._lasting[number], self._analyser.check, self._tap is not None, condition)
             self._channels.append(ChannelListener(number, first, receiver, self._offsets))
             if condition:
-                condition.begin(first, self._channels[0].recent.read)
+                condition.begin(first, self._channels[0].front.recent.read)
         if not 0 <= first.offset_s - self._now_s <= _OUTAGE_S:
             self._outage_s += first.offset_s - self._now_s
         self._start_s = self._now_s = first.offset_s
@@ -104,11 +104,7 @@ class PrimeDecoder(SlicedDecoder):
             elif record.kind == "failure":
                 self._tally.failures[record.fields["reason"]] += 1
             self._tally.collisions.add(record, self._overlaps.partner(record))
-        while self._condition and self._condition.events:
-            change = self._condition.events.pop(0)
-            records.append(
-                replace(change, fields=change.fields | losses(self.topology.margins_db(), change.fields["loss_db"]))
-            )
+        records += self._condition.take_events(self.topology.margins_db) if self._condition else ()
         events, self.conventions.events = self.conventions.events, []
         return records + [Record("event", round(self._now_s, 6), event) for event in events]
 

@@ -1,12 +1,9 @@
-"""A simulated power line: transmissions in, samples out, at any rate and without end."""
+"""PRIME on a simulated power line."""
 
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
-from gridsniff.dsp.blocks.impairments import CLEAN, Echoes, Impairments, Interference
-from gridsniff.dsp.blocks.mixer import Mixer
-from gridsniff.dsp.blocks.resampler import Resampler
+from gridsniff.dsp.blocks.impairments import CLEAN, Impairments
+from gridsniff.dsp.line.simulation import Band, on_the_line
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import USUAL, Conventions
 from gridsniff.dsp.prime.phy import layout, transmitter
@@ -17,21 +14,11 @@ _OVERSAMPLING = 4
 _RATE_HZ = layout.RATE_HZ * _OVERSAMPLING
 
 
-def _baseband(traffic: Iterable[Transmission], conventions: Conventions, channel: int, chunk: int) -> Iterator[Array]:
-    pending: Array = np.zeros(chunk, np.complex64)
-    start = 0
+def _frames(traffic: Iterable[Transmission], conventions: Conventions, channel: int) -> Iterator[tuple[float, Array]]:
     for sent in traffic:
-        while (position := round(sent.start_s * _RATE_HZ) - start) >= chunk:
-            yield pending[:chunk]
-            pending, start = np.pad(pending[chunk:], (0, max(0, 2 * chunk - len(pending)))), start + chunk
         own = sent.conventions or conventions
         frame = transmitter.modulate(sent.pdu, sent.scheme, own, channel, _OVERSAMPLING, sent.frame_type, sent.turn)
-        pending = np.pad(pending, (0, max(0, position + len(frame) - len(pending))))
-        pending[position : position + len(frame)] += frame * 10 ** (sent.gain_db / 20)
-    for first in range(0, len(pending), chunk):
-        yield pending[first : first + chunk]
-    while True:
-        yield np.zeros(chunk, np.complex64)
+        yield sent.start_s, frame * 10 ** (sent.gain_db / 20)
 
 
 def line_samples(
@@ -47,15 +34,5 @@ def line_samples(
 ) -> Iterator[Array]:
     """Real samples, or complex ones about `center_hz`. `rms` is that of the symbols of a sender at 0 dB."""
     tuning.require_cover([channel], rate_hz, center_hz)
-    clock = 1 / (1 + impairments.clock_ppm * 1e-6)
-    carrier_hz = tuning.channel_hz(channel)
-    echoes = Echoes(impairments.echoes, _RATE_HZ, carrier_hz)
-    room_hz = min(tuning.margin_hz(channel, rate_hz, center_hz), 36e3)
-    edge_hz = layout.BAND_HZ / 2 + room_hz / 2
-    resampler = Resampler(_RATE_HZ * clock, rate_hz, edge_hz, edge_hz + room_hz + 1e3)
-    mixer = Mixer(carrier_hz * clock + impairments.offset_hz - (center_hz or 0), rate_hz)
-    interference = Interference(impairments, rate_hz, center_hz, layout.BAND_HZ, seed)
-    chunk = int(min(16384, max(64, 1e6 * _RATE_HZ / rate_hz)))
-    for baseband in _baseband(traffic, conventions, channel, chunk):
-        signal = mixer.process(resampler.process(echoes.process(baseband)))
-        yield np.float32(rms) * interference.process(np.float32(2**0.5) * signal.real if center_hz is None else signal)
+    band = Band(_RATE_HZ, tuning.channel_hz(channel), layout.BAND_HZ, tuning.margin_hz(channel, rate_hz, center_hz))
+    return on_the_line(_frames(traffic, conventions, channel), band, rate_hz, center_hz, impairments, rms, seed)

@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridsniff.dsp.blocks.adoption import Adoption
-from gridsniff.dsp.blocks.mixer import Mixer
-from gridsniff.dsp.blocks.resampler import Resampler
-from gridsniff.dsp.blocks.tape import Pieces
+from gridsniff.dsp.line.front_end import FrontEnd
 from gridsniff.dsp.prime import spread, tuning
 from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
@@ -21,7 +19,6 @@ from gridsniff.dsp.stream import Array, SampleBlock
 _TURN_HZ = RATE_HZ / (2 * np.pi * SYMBOL)  # for each radian a symbol
 _SEARCH_STEP_HZ = 150.0  # the leakage between a header's carriers tells the rest
 _SEARCH_AFTER_S = 5.0
-_RECALL_S, _MOST_RECALLED = 1.0, 1 << 20  # a long frame holds up what came before it
 _AROUND_S = (0.002, 0.026)  # before and after a chirp, to the end of the longest header
 
 
@@ -65,24 +62,19 @@ class ChannelListener:
 
     def __init__(self, number: int, first: SampleBlock, receiver: Receiver, offsets: OffsetFinder) -> None:
         self.number, self.receiver, self._first, self._offsets = number, receiver, first, offsets
-        self._gain = np.float32(1 if first.is_complex else 2**0.5)  # a real signal's other half is filtered out
-        self._shift_hz = (first.center_hz if first.is_complex else 0) - tuning.channel_hz(number)
-        self._mixer = Mixer(self._shift_hz - offsets.offset_hz, first.rate_hz)
-        self._resampler = Resampler(first.rate_hz, RATE_HZ, min(PASS_HZ, 0.49 * first.rate_hz))
-        self.recent = Pieces()
+        self.front = FrontEnd(first, tuning.channel_hz(number), RATE_HZ, PASS_HZ)
+        if offsets.offset_hz:
+            self.front.retune(offsets.offset_hz)
 
     def process(self, samples: Array) -> Iterator[Heard]:
-        self.recent.append(samples, min(round(_RECALL_S * self._first.rate_hz), max(_MOST_RECALLED, 2 * len(samples))))
-        heard = self._sorted_out(
-            self.receiver.process(self._resampler.process(self._mixer.process(samples)) * self._gain)
-        )
+        heard = self._sorted_out(self.receiver.process(self.front.process(samples)))
         return self._steering(heard) if self._offsets.max_offset_hz else heard
 
     def _around(self, one: Heard, before_s: float, after_s: float) -> Array:
         """Empty if it has been forgotten."""
         start = round((one.position / RATE_HZ - before_s) * self._first.rate_hz)
         count = round((before_s + after_s) * self._first.rate_hz)
-        return self.recent.read(start, count)
+        return self.front.recent.read(start, count)
 
     def _sorted_out(self, heard: Iterator[Heard]) -> Iterator[Heard]:
         rate_hz, center_hz = self._first.rate_hz, self._first.center_hz if self._first.is_complex else None
@@ -107,8 +99,8 @@ class ChannelListener:
             yield one
         if errors_hz:  # gently, since frames still on their way were mixed before this correction
             offsets.offset_hz += 0.25 * float(np.median(errors_hz))
-        self._mixer.retune(self._shift_hz - offsets.offset_hz)
+        self.front.retune(offsets.offset_hz)
 
     def finish(self) -> Iterator[Heard]:
-        yield from self._sorted_out(self.receiver.process(self._resampler.flush() * self._gain))
+        yield from self._sorted_out(self.receiver.process(self.front.flush()))
         yield from self._sorted_out(self.receiver.finish())

@@ -1,32 +1,30 @@
 """PRIME's command-line options."""
 
-from pathlib import Path
-
+from gridsniff.daemon.signals.line_flags import CONVENTION, EFFORT, METERS, PAYLOAD, TRUTH
 from gridsniff.daemon.signals.parts import Flag
 from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, FORMS
 
-_CONVENTION = Flag("--convention", "conventions", "Fix an unconfirmed convention.", dict, metavar="NAME=VALUE")
 _FRAME_TYPE = Flag(
     "--frame-type", "frame_type", "Robust schemes take B in place of A.", choices=tuple(FORMS), default="A"
 )
 DECODE = (
     Flag("--channel", "channel", "The channel, 1 to 8; may be repeated.", list, metavar="N|all"),
     Flag("--sna", "sna", "A subnet's address; may be repeated.", repeated=True, metavar="ADDR"),
-    Flag("--payload", "payload", "headers leaves application bytes out.", choices=("full", "headers")),
-    Flag("--effort", "effort", "Budget of the dear detectors; 0 turns them off.", float, limits=(0, 100)),
+    PAYLOAD,
+    EFFORT,
     Flag("--max-offset", "max_offset", "Behind a converter, search this far for the carrier.", metavar="HZ"),
-    _CONVENTION,
+    CONVENTION,
 )
 GENERATE = (
     Flag("--scheme", "schemes", "May be repeated.", choices=tuple(ALL_SCHEMES), repeated=True),
     _FRAME_TYPE,
     Flag("--turn", "turn", "Of the common phase, in turns a symbol.", default="0", metavar="0..1|random"),
     Flag("--channel", "channel", "The channel.", int, limits=(1, 8), default=1),
-    Flag("--meters", "meters", "Simulate a whole subnet of this many meters.", int, limits=(1, 2000)),
+    METERS,
     Flag("--levels", "levels", "The subnet's depth.", int, limits=(1, 16), default=2),
     Flag("--mac", "mac", "The subnet's version.", choices=("1.3.6", "1.4"), default="1.3.6"),
-    Flag("--truth", "truth", "Also write what was sent, as JSON lines.", Path),
-    _CONVENTION,
+    TRUTH,
+    CONVENTION,
 )
 LAB = (
     _FRAME_TYPE,

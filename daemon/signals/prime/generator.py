@@ -26,7 +26,7 @@ def _turn(given: str) -> float | None:
 
 
 def _traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
-    schemes = [ALL_SCHEMES[name] for name in recipe.own["schemes"]]
+    schemes = recipe.chosen("schemes", ALL_SCHEMES)
     frame_type, turn = recipe.own["frame_type"], _turn(recipe.own["turn"])
     spaced = partial(traffic.spaced, seed=recipe.seed, frame_type=frame_type, turn=turn)
     sent: Iterator[traffic.Transmission]

@@ -10,6 +10,7 @@ from gridsniff.daemon.signals.prime.options import Options
 from gridsniff.daemon.signals.stage import Bits, Stage, constellation, hex_dump, in_db
 from gridsniff.daemon.signals.view import Failure, View
 from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE
 from gridsniff.dsp.prime.phy import differential, section
@@ -118,7 +119,7 @@ def _constellations(tapped: Fields) -> Stage:
 def _snr(tapped: Fields, kilohertz: Array) -> Stage:
     part = tapped["section"]
     decided = part.steps(tapped["coded_bits"])
-    by_carrier = -in_db(np.mean(np.abs(tapped["steps"] - section.EIGHTHS[decided]) ** 2, axis=0) / 2)
+    by_carrier = -in_db(np.mean(np.abs(tapped["steps"] - EIGHTHS[decided]) ** 2, axis=0) / 2)
     by_symbol = -in_db(tapped["symbol_errors"])
     return Stage(
         "snr",

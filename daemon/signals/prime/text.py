@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from gridsniff.daemon.records.text import Text, clock_column, figure, percent
+from gridsniff.daemon.records.text import clock_column, figure, percent
+from gridsniff.daemon.signals.line_text import LineText, branches
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
 
@@ -92,24 +93,16 @@ def _node_words(node: Fields) -> str:
 
 
 def tree(topology: Fields) -> Iterator[str]:
-    def branch(children: dict[str | None, list[Fields]], parent: str | None, indent: str) -> Iterator[str]:
-        below = children.pop(parent, [])
-        for node in below:
-            last = node is below[-1]
-            yield printable(f"{indent}{'`- ' if last else '|- '}{_node_words(node)}")
-            yield from branch(children, node["address"], indent + ("   " if last else "|  "))
-
     for subnet in topology["subnets"]:
         yield printable(f"subnet {subnet['sna'] or subnet['subnet'] + ' (no beacon heard)'}, PRIME {subnet['version']}")
-        children: dict[str | None, list[Fields]] = {}
-        for node in sorted(subnet["nodes"], key=lambda node: (node["sid"] is None, node["lnid"] or 0)):
-            children.setdefault(node["parent"], []).append(node)
-        yield from branch(children, None, "")
+        yield from branches(
+            sorted(subnet["nodes"], key=lambda node: (node["sid"] is None, node["lnid"] or 0)), _node_words
+        )
     if not topology["subnets"]:
         yield "no subnet heard"
 
 
-class PrimeText(Text):
+class PrimeText(LineText):
     link_name = "PRIME MAC"  # it has no link type of its own
 
     def heading(self, kind: str) -> str | None:
@@ -117,17 +110,6 @@ class PrimeText(Text):
 
     def line(self, record: Fields, most_text: int | None = 120) -> str:
         return table_row(record, most_text) if record["kind"] == "frame" else super().line(record, most_text)
-
-    def metrics_words(self, metrics: Fields) -> str:
-        counts = metrics["frames"]
-        results = ", ".join(f"{count} {result}" for result, count in counts["by_result"].items() if count)
-        words = [
-            f"{counts['total']} frames" + (f" ({results})" if results else ""),
-            f"SNR {figure(metrics['snr_db']['mean'])} dB",
-            f"noise {figure(metrics['noise_floor_db'])} {metrics['level_unit'] or 'dB'}",
-            f"line busy {percent(metrics['occupancy'])}",
-        ]
-        return ", ".join(words + [f"{count} failed ({reason})" for reason, count in metrics["failures"].items()])
 
     def summary(self, frame: Fields) -> str:
         return summary(frame)

@@ -7,8 +7,9 @@ LEVEL names the hop. The sender follows from the two, once the switches on the p
 from collections import OrderedDict
 from collections.abc import Callable
 
+from gridsniff.dsp.line.stations import Moment
 from gridsniff.dsp.prime.mac.layouts import KEEPALIVE_S, NO_SWITCH, UNREGISTERED_LNID, V13
-from gridsniff.dsp.prime.mac.stations import Moment, Station
+from gridsniff.dsp.prime.mac.stations import Station
 from gridsniff.dsp.stream import Fields
 
 MAX_NODES = 4096

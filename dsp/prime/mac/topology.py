@@ -5,8 +5,9 @@ from dataclasses import asdict
 from functools import partial
 
 from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.line.stations import Moment
 from gridsniff.dsp.prime.mac.integrity import Key, Subnets
-from gridsniff.dsp.prime.mac.stations import Moment, Station
+from gridsniff.dsp.prime.mac.stations import Station
 from gridsniff.dsp.prime.mac.subnet import Subnet
 from gridsniff.dsp.stream import Fields
 

@@ -80,23 +80,3 @@ def smooth_gain(raw: Array, variance: float) -> tuple[Array, int]:
     for k in range(CARRIERS):
         fitted[k] *= ramp[k]
     return fitted, order
-
-
-@kernel
-def smooth_noise(raw: Array, count: float) -> Array:
-    """Average noise powers, each the mean of `count` readings, over neighbours; a carrier that stands out keeps its own."""
-    smooth = np.empty(CARRIERS, np.float32)
-    outlier = 1 + 4 / np.sqrt(count) + 3 / count
-    for k in range(CARRIERS):
-        limit = np.inf
-        for _ in range(2):
-            total, used = 0.0, 0
-            for n in range(max(0, k - 8), min(CARRIERS, k + 9)):
-                if raw[n] <= limit:
-                    total += raw[n]
-                    used += 1
-            smooth[k] = total / used + TINY
-            limit = outlier * smooth[k]
-        if raw[k] > limit:
-            smooth[k] = raw[k]
-    return smooth

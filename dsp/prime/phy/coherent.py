@@ -7,7 +7,9 @@ import numpy as np
 from gridsniff.dsp.blocks.impulses import impulse_weights
 from gridsniff.dsp.blocks.tones import without_sinusoids
 from gridsniff.dsp.coding import bcjr
-from gridsniff.dsp.prime.phy import channel, trellis
+from gridsniff.dsp.line import trellis
+from gridsniff.dsp.line.carriers import smooth_noise
+from gridsniff.dsp.prime.phy import channel
 from gridsniff.dsp.prime.phy.drift import Drift
 from gridsniff.dsp.prime.phy.layout import CARRIERS, SYMBOL
 from gridsniff.dsp.prime.phy.section import Section
@@ -80,7 +82,7 @@ class CoherentDetector:
         spread = channel.power(errors) + channel.power(self.gain) * np.maximum(1 - channel.power(self._points), 0)
         readings = count + _IDLE_READINGS
         by_carrier = (spread.sum(axis=0) + _IDLE_READINGS * spread.mean() * self._shape) / readings
-        by_carrier = channel.smooth_noise(by_carrier.astype(np.float32), readings)
+        by_carrier = smooth_noise(by_carrier.astype(np.float32), readings, 8)
         by_symbol = (spread / by_carrier).mean(axis=1, keepdims=True)
         self.noise = by_carrier * np.where(by_symbol > 1.3, by_symbol, np.float32(1))
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsniff.dsp.blocks.adoption import Adoption
+from gridsniff.dsp.line.budget import Budget
+from gridsniff.dsp.line.phase_steps import EIGHTHS, wrong_bits
 from gridsniff.dsp.prime.conventions import CHOICES, Conventions
 from gridsniff.dsp.prime.phy import channel, differential, quality, search, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
-from gridsniff.dsp.prime.phy.budget import Budget
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
 from gridsniff.dsp.prime.phy.drift import Drift
 from gridsniff.dsp.prime.phy.layout import CARRIERS, CHIRP, OFFSETS, TYPE_B, Form
@@ -103,7 +104,7 @@ class HeaderReader:
             if not self._budget.afford(form.header_symbols):
                 break
             anchors = np.zeros((form.header_symbols, CARRIERS), np.complex64)
-            anchors[:, section.HEADER_PILOTS] = section.EIGHTHS[section.pilot_phases(conventions.pilot_pn, form)[0]]
+            anchors[:, section.HEADER_PILOTS] = EIGHTHS[section.pilot_phases(conventions.pilot_pn, form)[0]]
             gain = self._chirp_gain(chirps, conventions.sweep(form.name))
             passes = self._detector(heard, gain, anchors, shape).passes(
                 section.header_section(conventions, form), anchors
@@ -155,7 +156,7 @@ class HeaderReader:
                 line = quality.fit_header(cut_carriers(heard.samples, self._restart, offset), line.points)
         if line.snr < _LEAST_SNR[heard.form.name]:
             return "header_crc"
-        return HeaderFit(header, line, bits, section.wrong_bits(llrs, coded), offset, conventions)
+        return HeaderFit(header, line, bits, wrong_bits(llrs, coded), offset, conventions)
 
     def _fit_line(
         self, heard: _Heard, part: section.Section, coded: Array, conventions: Conventions

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.prime.phy import channel
+from gridsniff.dsp.line.carriers import smooth_noise
 from gridsniff.dsp.prime.phy.layout import CARRIERS
 from gridsniff.dsp.prime.phy.symbols import blanked_carriers
 from gridsniff.dsp.stream import Array
@@ -47,6 +47,6 @@ class NoiseTracker:
         self._mean += (reading - self._mean) * (count / self._count)
         self.floor = float(self._mean.sum())
         if self._count >= _FEWEST:
-            smooth = channel.smooth_noise(self._mean, float(self._count))
+            smooth = smooth_noise(self._mean, float(self._count), 8)
             self.shape = np.maximum(smooth * (CARRIERS / smooth.sum()), 0.01)
         return total

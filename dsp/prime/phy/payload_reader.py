@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridsniff.dsp.line.budget import Budget
+from gridsniff.dsp.line.phase_steps import wrong_bits
 from gridsniff.dsp.prime.phy import channel, differential, quality, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
-from gridsniff.dsp.prime.phy.budget import Budget
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
 from gridsniff.dsp.prime.phy.drift import Drift
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
@@ -93,7 +94,7 @@ class PayloadReader:
                 if verdict is not False or overlapped:
                     break
         if payload.coded:  # an uncoded payload corrects nothing, so then the header alone is counted
-            wrong, counted = wrong + section.wrong_bits(llrs, coded), counted + len(llrs)
+            wrong, counted = wrong + wrong_bits(llrs, coded), counted + len(llrs)
         if stages is not None:
             stages.update(
                 section=payload, carriers=carriers, steps=steps / sizes, llrs=llrs, coded_bits=coded, bits=bits

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridsniff.dsp.blocks.impulses import phase_only
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.prime.phy.layout import CHIRP, GUARD, TYPE_A, TYPE_B, Form
@@ -28,15 +29,6 @@ class Preamble(NamedTuple):
     form: Form
     sweep: str
     powers: Array  # of the correlation, from a chirp's length before the first chirp to as far after the last
-
-
-@kernel
-def _phase_only(samples: Array) -> Array:
-    result = np.empty(len(samples), np.complex64)
-    for n in range(len(samples)):
-        scale = np.float32(1) / np.sqrt(samples[n].real ** 2 + samples[n].imag ** 2 + np.float32(1e-36))
-        result[n] = complex(samples[n].real * scale, samples[n].imag * scale)
-    return result
 
 
 @kernel
@@ -114,7 +106,7 @@ class PreambleFinder:
         self._train_ends = dict.fromkeys(_SWEEPS, -CHIRP)
 
     def process(self, samples: Array) -> list[Preamble]:
-        self._phases.append(_phase_only(samples))
+        self._phases.append(phase_only(samples))
         hops = (len(self._phases.data) - CHIRP) // _HOP
         if hops < 1:
             return []

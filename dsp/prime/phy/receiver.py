@@ -14,7 +14,8 @@ import numpy as np
 from gridsniff.dsp.blocks import tones
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.line.condition import LineCondition
-from gridsniff.dsp.prime.phy import cancelling, channel, section, transmitter
+from gridsniff.dsp.line.phase_steps import EIGHTHS
+from gridsniff.dsp.prime.phy import cancelling, channel, transmitter
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
 from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, GUARD, SYMBOL, TYPE_A, TYPE_B
@@ -242,12 +243,12 @@ class Receiver:
                 line, preamble, points, fit.offset, self._demodulator.channel_number
             )
 
-        points = section.EIGHTHS[transmitter.frame_phases(frame.header, frame.pdu, fit.conventions)]
+        points = EIGHTHS[transmitter.frame_phases(frame.header, frame.pdu, fit.conventions)]
         points[: len(fit.line.points)] = fit.line.points
         if not taken_out(result.preambles[-1], points):
             return False
         if len(result.preambles) > 1:
-            taken_out(result.preambles[0], section.EIGHTHS[transmitter.lead_phases(frame.header, fit.conventions)])
+            taken_out(result.preambles[0], EIGHTHS[transmitter.lead_phases(frame.header, fit.conventions)])
         return True
 
     def _look_again(self, result: _Result, failed: list[_Result]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from gridsniff.dsp.coding import convolutional, viterbi
 from gridsniff.dsp.coding.pn import pn127
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING, Conventions
 from gridsniff.dsp.prime.phy import header as phy_header
 from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, CARRIERS, COPIES, STEPS, TYPE_A, Form
@@ -19,19 +20,6 @@ from gridsniff.dsp.stream import Array
 
 HEADER_PILOTS = np.arange(0, CARRIERS, HEADER_PILOT_SPACING)
 HEADER_DATA_STEPS = np.setdiff1d(np.arange(STEPS), HEADER_PILOTS - 1)
-EIGHTHS = np.exp(2j * np.pi * np.arange(8) / 8).astype(np.complex64)
-
-
-@cache
-def step_labels(bits: int) -> Array:
-    """Row m holds the Gray-coded bits of the m-th phase step."""
-    steps = np.arange(1 << bits)
-    return ((steps ^ steps >> 1)[:, None] >> np.arange(bits - 1, -1, -1) & 1).astype(np.uint8)
-
-
-@cache
-def step_points(bits: int) -> Array:
-    return EIGHTHS[:: 8 >> bits].copy()
 
 
 @kernel
@@ -54,14 +42,6 @@ def _steps(coded: Array, places: Array, scrambler: Array, symbols: int, bits: in
             step |= binary << (2 - bit)
         steps[n] = step
     return steps.reshape(symbols, STEPS)
-
-
-@kernel
-def wrong_bits(llrs: Array, coded: Array) -> int:
-    count = 0
-    for n in range(len(llrs)):
-        count += (llrs[n] < 0) != (coded[n] != 0)
-    return count
 
 
 @kernel

@@ -4,6 +4,7 @@ import zlib
 
 import numpy as np
 
+from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime.conventions import USUAL, Conventions
 from gridsniff.dsp.prime.phy import header as phy_header
 from gridsniff.dsp.prime.phy import section
@@ -67,7 +68,7 @@ def _symbols(phases: Array, channel: int, oversampling: int, turn: float | None)
         np.random.default_rng(zlib.crc32(phases.tobytes())).random(count) if turn is None else turn * np.arange(count)
     )
     spectra = np.zeros((count, FFT_SIZE * oversampling), np.complex64)
-    spectra[:, OFFSETS] = section.EIGHTHS[phases] * (symbol_turns(count, channel) * np.exp(2j * np.pi * turns))[:, None]
+    spectra[:, OFFSETS] = EIGHTHS[phases] * (symbol_turns(count, channel) * np.exp(2j * np.pi * turns))[:, None]
     bodies = np.fft.ifft(spectra, norm="forward") / CARRIERS**0.5
     return np.hstack((bodies[:, -GUARD * oversampling :], bodies)).ravel()
 

@@ -8,10 +8,12 @@ from scipy import signal
 from gridsniff.dsp.blocks.impairments import Impairments, gaussian
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.line import trellis
+from gridsniff.dsp.line.phase_steps import step_labels, step_points
 from gridsniff.dsp.prime.decoder import PrimeDecoder
 from gridsniff.dsp.prime.frame_loss import decode_frames, measure, score
 from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.phy import channel, differential, drift, section, trellis
+from gridsniff.dsp.prime.phy import channel, differential, drift
 from gridsniff.dsp.prime.phy.layout import SCHEMES
 from gridsniff.dsp.prime.phy.symbols import blanked_carriers
 from gridsniff.dsp.prime.traffic import Transmission
@@ -180,7 +182,7 @@ def test_bad_samples_are_named():
 @pytest.mark.parametrize("bits", [1, 2, 3])
 def test_soft_bits_equal_their_twin(bits):
     steps = gaussian(np.random.default_rng(0), 96, True)[None]
-    metrics, labels = (steps[0, :, None] * section.step_points(bits).conj()).real, section.step_labels(bits)
+    metrics, labels = (steps[0, :, None] * step_points(bits).conj()).real, step_labels(bits)
     twin = np.stack([metrics[:, own == 0].max(axis=1) - metrics[:, own == 1].max(axis=1) for own in labels.T], axis=1)
     result = differential.soft_bits(steps.copy(), np.ones(96, np.float32), bits)[0]
     assert result * (twin[0, 0] / result[0, 0]) == pytest.approx(twin, abs=1e-4)
@@ -190,14 +192,12 @@ def test_phase_trellis_equals_a_sum_over_all_paths():
     random = np.random.default_rng(0)
     matched, priors = gaussian(random, 4, True)[None], random.normal(0, 1, (1, 3, 2)).astype(np.float32)
     paths = np.array(list(itertools.product(range(4), repeat=4)))
-    labels = section.step_labels(2)[np.diff(paths) % 4].astype(float)
-    weights = np.exp(
-        2 * (matched * section.step_points(2)[paths].conj()).real.sum(axis=1) - (labels * priors).sum(axis=(1, 2))
-    )
+    labels = step_labels(2)[np.diff(paths) % 4].astype(float)
+    weights = np.exp(2 * (matched * step_points(2)[paths].conj()).real.sum(axis=1) - (labels * priors).sum(axis=(1, 2)))
     extrinsic, points = trellis.detect(matched, priors)
     twin = np.log(np.tensordot(weights, 1 - labels, 1) / np.tensordot(weights, labels, 1)) - priors[0]
     assert extrinsic[0] == pytest.approx(twin, abs=1e-3)
-    assert points[0] == pytest.approx(weights @ section.step_points(2)[paths] / weights.sum(), abs=1e-3)
+    assert points[0] == pytest.approx(weights @ step_points(2)[paths] / weights.sum(), abs=1e-3)
 
 
 def test_gain_smoothing_keeps_an_echo_and_drops_noise():

@@ -1,4 +1,4 @@
-"""Counts what a PRIME decoder heard in one interval."""
+"""Counts what a decoder heard on a line in one interval."""
 
 from collections import Counter, deque
 
@@ -68,7 +68,7 @@ class Tally:
         self._noise_count, self._noise_sum = 0, 0.0
 
     def add_frame(self, frame: Fields) -> None:
-        self._by_scheme[frame["phy"]["scheme"]] += 1
+        self._by_scheme[frame["phy"]["scheme"] or "header_only"] += 1
         self._by_result[frame["integrity"]] += 1
         if (snr_db := frame["quality"]["snr_db"]) is not None:
             self._snr_count += 1

@@ -1,10 +1,13 @@
-"""Coherent detection of differential phase: forward-backward over the carriers of a symbol, a state for each phase."""
+"""Coherent detection of differential phase: forward-backward along each row, with a state for each phase.
+
+A row is whatever the steps run along: a symbol's carriers, or one carrier's symbols. The names are for the first.
+"""
 
 import numpy as np
 
 from gridsniff.dsp.coding.bcjr import LLR_LIMIT
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.prime.phy.section import step_labels, step_points
+from gridsniff.dsp.line.phase_steps import step_labels, step_points
 from gridsniff.dsp.stream import Array
 
 

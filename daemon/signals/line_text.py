@@ -1,0 +1,36 @@
+"""What the records of all power-line signals share, in words."""
+
+from collections.abc import Callable, Iterator
+
+from gridsniff.daemon.records.text import Text, figure, percent
+from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.text import printable
+
+
+def branches(nodes: list[Fields], words: Callable[[Fields], str]) -> Iterator[str]:
+    """Each node under its parent, in the order given."""
+    children: dict[str | None, list[Fields]] = {}
+    for node in nodes:
+        children.setdefault(node["parent"], []).append(node)
+
+    def branch(parent: str | None, indent: str) -> Iterator[str]:
+        below = children.pop(parent, [])
+        for node in below:
+            last = node is below[-1]
+            yield printable(f"{indent}{'`- ' if last else '|- '}{words(node)}")
+            yield from branch(node["address"], indent + ("   " if last else "|  "))
+
+    return branch(None, "")
+
+
+class LineText(Text):
+    def metrics_words(self, metrics: Fields) -> str:
+        counts = metrics["frames"]
+        results = ", ".join(f"{count} {result}" for result, count in counts["by_result"].items() if count)
+        words = [
+            f"{counts['total']} frames" + (f" ({results})" if results else ""),
+            f"SNR {figure(metrics['snr_db']['mean'])} dB",
+            f"noise {figure(metrics['noise_floor_db'])} {metrics['level_unit'] or 'dB'}",
+            f"line busy {percent(metrics['occupancy'])}",
+        ]
+        return ", ".join(words + [f"{count} failed ({reason})" for reason, count in metrics["failures"].items()])

@@ -1,0 +1,35 @@
+"""Figures for each carrier of a multicarrier signal."""
+
+import numpy as np
+
+from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.stream import Array
+
+_PARTS = 6
+
+
+@kernel
+def smooth_noise(raw: Array, count: float, reach: int) -> Array:
+    """Average noise powers, each the mean of `count` readings, over neighbours; a carrier that stands out keeps its own."""
+    smooth = np.empty(len(raw), np.float32)
+    outlier = 1 + 4 / np.sqrt(count) + 3 / count
+    for k in range(len(raw)):
+        limit = np.inf
+        for _ in range(2):
+            total, used = 0.0, 0
+            for n in range(max(0, k - reach), min(len(raw), k + reach + 1)):
+                if raw[n] <= limit:
+                    total += raw[n]
+                    used += 1
+            smooth[k] = total / used + 1e-30
+            limit = outlier * smooth[k]
+        if raw[k] > limit:
+            smooth[k] = raw[k]
+    return smooth
+
+
+def channel_shape(gain: Array) -> list[float]:
+    """Each sixth of the band, in dB from their mean."""
+    powers = (gain.real**2 + gain.imag**2)[: len(gain) - len(gain) % _PARTS].reshape(_PARTS, -1).sum(axis=1) + 1e-30
+    levels: list[float] = (10 * np.log10(powers / powers.mean())).tolist()
+    return levels
