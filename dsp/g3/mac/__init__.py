@@ -1,0 +1,1 @@
+"""From bytes to fields, and to the PANs that they show."""

@@ -1,0 +1,157 @@
+"""The stations of each PAN and who talks to whom, from the frames that verify."""
+
+from collections import OrderedDict, deque
+from dataclasses import asdict, dataclass, field
+
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.g3.mac.frames import BROADCAST, COORDINATOR
+from gridsniff.dsp.line.stations import HeardStation, Moment
+from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.units import share
+
+STATE_VERSION = 1
+MAX_PANS, MAX_STATIONS, MAX_LINKS = 8, 4096, 8192
+_CHECK_EVERY_S = 60.0
+
+
+@dataclass(slots=True)
+class Link:
+    frames: int = 0
+    asked: int = 0  # for an acknowledgement
+    acks: int = 0
+    nacks: int = 0
+
+
+@dataclass
+class Pan:
+    stations: OrderedDict[str, HeardStation] = field(default_factory=OrderedDict)
+    links: OrderedDict[tuple[str, str], Link] = field(default_factory=OrderedDict)
+
+    def places(self) -> dict[str, tuple[str | None, int]]:
+        """Each station's parent and hops on the shortest way to the coordinator; the busiest link wins a tie."""
+        neighbours: dict[str, list[str]] = {}
+        for ends, _ in sorted(self.links.items(), key=lambda item: -item[1].frames):
+            for one, other in (ends, ends[::-1]):
+                neighbours.setdefault(one, []).append(other)
+        places: dict[str, tuple[str | None, int]] = {COORDINATOR: (None, 0)}
+        waiting = deque(places)
+        while waiting:
+            for other in neighbours.get(parent := waiting.popleft(), ()):
+                if other not in places and other in self.stations:
+                    places[other] = parent, places[parent][1] + 1
+                    waiting.append(other)
+        return places
+
+    def describe(self, clock_s: float) -> Fields:
+        places, nodes = self.places(), []
+        for address, station in sorted(self.stations.items()):
+            parent, level = places.get(address, (None, None))
+            role = "base" if address == COORDINATOR else "terminal"
+            nodes.append(
+                {"address": address, "role": role, "parent": parent, "level": level, **station.reception(clock_s)}
+            )
+        links = [
+            {"from": ends[0], "to": ends[1], **asdict(link), "delivery": share(link.acks, link.asked)}
+            for ends, link in sorted(self.links.items(), key=lambda item: item[0])
+        ]
+        return {"nodes": nodes, "links": links}
+
+
+class Topology:
+    def __init__(self, silence_s: float) -> None:
+        self._silence_s = silence_s
+        self._pans: OrderedDict[str, Pan] = OrderedDict()
+        self._clock_s = self._checked_s = self._restored_s = 0.0
+        self.events: list[Fields] = []
+
+    def _pan(self, name: str) -> Pan:
+        pan = self._pans[name] = self._pans.pop(name) if name in self._pans else Pan()
+        if len(self._pans) > MAX_PANS:
+            self._pans.popitem(last=False)
+        return pan
+
+    def _station(self, name: str, address: str) -> HeardStation:
+        stations = self._pan(name).stations
+        if address not in stations:
+            stations[address] = HeardStation(heard_s=self._clock_s)
+            self.events.append({"event": "node_found", "subnet": name, "address": address})
+        stations.move_to_end(address)
+        if len(stations) > MAX_STATIONS:
+            stations.popitem(last=False)
+        return stations[address]
+
+    def advance(self, listened_s: float) -> None:
+        self._clock_s = max(self._clock_s, self._restored_s + listened_s)
+        if self._clock_s - self._checked_s < _CHECK_EVERY_S:
+            return
+        self._checked_s = self._clock_s
+        for name, pan in self._pans.items():
+            for address, station in pan.stations.items():
+                if (
+                    station.frames
+                    and not station.silent
+                    and (quiet_s := self._clock_s - station.heard_s) > self._silence_s
+                ):
+                    station.silent = True
+                    self.events.append(
+                        {"event": "node_silent", "subnet": name, "address": address, "quiet_s": round(quiet_s, 1)}
+                    )
+
+    def hear(self, name: str, sender: str, quality: Fields, time_s: float | None) -> None:
+        station = self._station(name, sender)
+        if station.silent:
+            station.silent = False
+            self.events.append({"event": "node_returned", "subnet": name, "address": sender})
+        station.is_alive(Moment(self._clock_s, time_s))
+        station.sent_frame(quality)
+
+    def link(self, name: str, source: str, destination: str | None) -> Link | None:
+        if destination in (None, BROADCAST):
+            return None
+        assert destination
+        self._station(name, destination)
+        links = self._pans[name].links
+        link = links[source, destination] = (
+            links.pop((source, destination)) if (source, destination) in links else Link()
+        )
+        if len(links) > MAX_LINKS:
+            links.popitem(last=False)
+        return link
+
+    def margins_db(self) -> list[float]:
+        meters = (one for pan in self._pans.values() for address, one in pan.stations.items() if address != COORDINATOR)
+        return [one.margin_db for one in meters if one.margin_db is not None and not one.silent]
+
+    def describe(self) -> Fields:
+        pans = sorted(self._pans.items(), key=lambda item: item[0])
+        return {
+            "subnets": [
+                {"subnet": name, "sna": None, "version": None, **pan.describe(self._clock_s)} for name, pan in pans
+            ]
+        }
+
+    def clear(self) -> None:
+        self._pans.clear()
+
+    def save(self) -> Fields:
+        pans = {
+            name: {
+                "stations": {address: asdict(station) for address, station in pan.stations.items()},
+                "links": [[*ends, asdict(link)] for ends, link in pan.links.items()],
+            }
+            for name, pan in self._pans.items()
+        }
+        return {"version": STATE_VERSION, "clock_s": self._clock_s, "pans": pans}
+
+    def restore(self, state: Fields) -> None:
+        try:
+            if state["version"] != STATE_VERSION:
+                raise InputError(f"it has format {state['version']}, and this release reads {STATE_VERSION}")
+            for name, saved in state["pans"].items():
+                stations = OrderedDict((address, HeardStation(**own)) for address, own in saved["stations"].items())
+                self._pans[name] = Pan(
+                    stations, OrderedDict(((one, other), Link(**own)) for one, other, own in saved["links"])
+                )
+            self._clock_s = self._checked_s = self._restored_s = float(state["clock_s"])
+        except (AttributeError, KeyError, TypeError, ValueError) as fault:
+            raise InputError(f"the saved topology cannot be read: {fault}") from fault

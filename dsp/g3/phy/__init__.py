@@ -1,0 +1,1 @@
+"""From baseband to bytes, and back."""
