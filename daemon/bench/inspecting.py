@@ -11,6 +11,7 @@ from gridsniff.daemon.bench.relay_stage import relay_stage
 from gridsniff.daemon.config.validation import checked, suggest
 from gridsniff.daemon.records.envelope import Envelope
 from gridsniff.daemon.records.pipeline import Pipeline
+from gridsniff.daemon.signals.mistaken import other_signal
 from gridsniff.daemon.signals.options import SignalOptions
 from gridsniff.daemon.signals.stage import Stage, capture_stage, spectrum_stage
 from gridsniff.daemon.signals.table import DEFAULT_SIGNAL, SIGNALS
@@ -80,7 +81,14 @@ def inspect_blocks(
     decoded = result in ("ok", "unchecked", "whole", "lock")
     stretches = [stretch for stretch in (collector.samples, collector.opening) if stretch]
     failure = Failure(result, tapped, collector.record, block, stretches, collector.headers)
-    causes = [] if decoded else view.causes(failure, options)
+    other = None if decoded or collector.headers else other_signal(signal, options, stretches[-1:])
+    causes = (
+        [f"This line carries {other}. Add --signal {other}."]
+        if other
+        else []
+        if decoded
+        else view.causes(failure, options)
+    )
     return Inspection(
         frame if tapped else None, collector.entries, {stage.name: stage for stage in stages if stage}, causes, decoded
     )

@@ -43,7 +43,13 @@ _KINDS = (*TOPICS, "status")
     help="Only records of this kind. [default: frame]",
 )
 @click.option("--type", "types", multiple=True, help="Only frames of this type, like beacon, REG or DATA.")
-@click.option("--address", "addresses", multiple=True, metavar="SID:LNID", help="Only frames to or from this meter.")
+@click.option(
+    "--address",
+    "addresses",
+    multiple=True,
+    metavar="SID:LNID",
+    help="Only frames to or from this meter, as the tree names it.",
+)
 @click.option("--sna", "subnets", multiple=True, metavar="ADDR", help="Only frames of this subnet.")
 @click.option(
     "--integrity",

@@ -23,7 +23,14 @@ class Filter:
         tests = (
             (self.kinds, ["frame"]),
             (self.types, [str(part.get("type")).lower() for part in (mac, *packets)]),
-            (self.addresses, [mac.get("sender"), *(f"{packet['sid']}:{packet['lnid']}" for packet in packets)]),
+            (
+                self.addresses,
+                [
+                    mac.get("sender"),
+                    mac.get("destination"),
+                    *(f"{packet['sid']}:{packet['lnid']}" for packet in packets),
+                ],
+            ),
             (self.subnets, [mac.get("sna")]),
             (self.integrities, [record["integrity"]]),
         )

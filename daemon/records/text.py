@@ -20,7 +20,7 @@ def percent(value: object) -> str:
 
 def conventions_words(found: Fields) -> str:
     changed = ", ".join(f"{name}={found['values'][name]}" for name in found["changed"])
-    return f"conventions of type {found['frame_type']}: {changed or 'the usual ones'}"
+    return f"conventions of {'type ' if len(found['frame_type']) < 3 else 'the '}{found['frame_type']}: {changed or 'the usual ones'}"
 
 
 def clock_column(record: Fields) -> str:

@@ -8,6 +8,7 @@ from gridsniff.dsp.stream import Fields
 
 _PACKAGES = {
     "prime": "prime",
+    "g3": "g3",
     "isdbt": "isdbt",
     "qpsk-image": "qpsk_image",
     "bpsk": "bpsk",

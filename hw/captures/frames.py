@@ -30,6 +30,8 @@ class FrameLog:
         """Each PDU, with whatever else its line says. Lines that cannot be read are counted."""
         for number, raw in enumerate(iter(lambda: self._text.readline(MAX_LINE), ""), start=1):
             line = raw.strip().strip("\x1a")
+            if number == 1 and line == "{":  # one record, spread over the file
+                line += self._text.read(MAX_LINE)
             try:
                 if line and not line.startswith("#") and (frame := _parse(line)):
                     yield frame

@@ -1,9 +1,10 @@
 """Listens to a source for a moment, and judges its samples."""
 
 import os
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from gridsniff.daemon.node.config import SourceConfig
 from gridsniff.daemon.node.doctor import Finding
 from gridsniff.daemon.node.doctor.machine import may_use
-from gridsniff.daemon.signals.table import SIGNALS, neighbours
-from gridsniff.dsp.errors import InputError
+from gridsniff.daemon.signals.mistaken import other_signal
+from gridsniff.daemon.signals.table import neighbours
 from gridsniff.dsp.stream import Array, Fields, SampleBlock
 from gridsniff.dsp.units import decibels, format_hz
 from gridsniff.hw.drivers import open_source
@@ -20,7 +21,7 @@ from gridsniff.hw.settings import AlsaSettings, CommandSettings
 from gridsniff.hw.streams.pace import VERDICT_S
 
 CLIPPING = 0.002
-_LISTEN_S = 0.5
+_LISTEN_S, _LINE_S = 0.5, 2.0
 _MOST_KEPT = 1 << 21
 _BANDS = 48
 _CLIFF_DB = 20.0
@@ -63,21 +64,26 @@ def _card_findings(name: str, settings: AlsaSettings, health: Fields, samples: A
             yield Finding("failed", name, f"{access[1]} may not open it; run: sudo usermod -aG audio {access[1]}")
 
 
-def other_signal(source: SourceConfig, blocks: list[SampleBlock]) -> str | None:
-    """Another signal that these samples hold, if they hold none of the source's own."""
-    for name in (source.signal, *neighbours(source.signal)) if neighbours(source.signal) else ():
-        signal = SIGNALS[name]
-        decoder = signal.make_decoder(source.options if name == source.signal else signal.options())
-        with suppress(InputError):
-            records = [record for block in blocks for record in decoder.feed(block)] + decoder.flush()
-            if any(record.kind == signal.product for record in records):
-                return None if name == source.signal else f'the line carries {name}; set signal = "{name}"'
-    return None
+def _check_signal(name: str, source: SourceConfig, blocks: list[SampleBlock]) -> Iterator[Finding]:
+    if other := other_signal(source.signal, source.options, blocks):
+        yield Finding("failed", name, f'the line carries {other}, and not {source.signal}; set signal = "{other}"')
+
+
+def check_signal(name: str, source: SourceConfig) -> Iterator[Finding]:
+    """For scopes, which may give nothing for seconds."""
+    device, blocks = open_source(source.driver, source.settings, lambda event, details: None), list[SampleBlock]()
+    if neighbours(source.signal) and (stop := getattr(device, "stop", None)):
+        (timer := threading.Timer(_LINE_S + 1, stop)).start()
+        with closing(device.blocks()) as stream:
+            blocks += stream
+        timer.cancel()
+        yield from _check_signal(name, source, blocks)
 
 
 def listen(name: str, source: SourceConfig) -> Iterator[Finding]:
     device, kept = open_source(source.driver, source.settings, lambda event, details: None), list[SampleBlock]()
-    listen_s = VERDICT_S if isinstance(source.settings, AlsaSettings | CommandSettings) else _LISTEN_S
+    listen_s = _LINE_S if neighbours(source.signal) else _LISTEN_S
+    listen_s = VERDICT_S if isinstance(source.settings, AlsaSettings | CommandSettings) else listen_s
     samples = clipped = lost = 0
     energy, end_s = 0.0, None
     with closing(device.blocks()) as blocks:
@@ -94,7 +100,8 @@ def listen(name: str, source: SourceConfig) -> Iterator[Finding]:
         yield Finding("failed", name, f"{clipped / samples:.1%} of the samples clip; lower the gain")
     if lost:
         yield Finding("warning", name, f"{lost} samples were lost; lower rate, or use a faster link")
-    if problem := device.health().get("problem") or other_signal(source, kept):
+    if problem := device.health().get("problem"):
         yield Finding("failed", name, problem)
+    yield from _check_signal(name, source, kept)
     if isinstance(source.settings, AlsaSettings):
         yield from _card_findings(name, source.settings, device.health(), np.concatenate([one.samples for one in kept]))

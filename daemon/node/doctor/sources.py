@@ -8,7 +8,7 @@ from typing import Literal
 
 from gridsniff.daemon.node.config import SourceConfig
 from gridsniff.daemon.node.doctor import Finding
-from gridsniff.daemon.node.doctor.listening import CLIPPING, listen
+from gridsniff.daemon.node.doctor.listening import CLIPPING, check_signal, listen
 from gridsniff.daemon.node.doctor.machine import may_use
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields
@@ -63,7 +63,7 @@ def _mode_words(device: Fields) -> str:
     return f"mode {device['mode']}: " + "; ".join(filter(None, parts))
 
 
-def _check_scopes(name: str, settings: BitScopeSettings) -> Iterator[Finding]:
+def _check_scopes(name: str, source: SourceConfig, settings: BitScopeSettings) -> Iterator[Finding]:
     checkups = []
     for link in all_links(settings):
         try:
@@ -74,6 +74,7 @@ def _check_scopes(name: str, settings: BitScopeSettings) -> Iterator[Finding]:
             yield from _scope_findings(link, checkups[-1], settings)
     if checkups:
         yield _mode_finding(name, checkups, settings)
+        yield from check_signal(name, source)
 
 
 def check_source(source: SourceConfig, running: Fields | None) -> Iterator[Finding]:
@@ -93,7 +94,7 @@ def check_source(source: SourceConfig, running: Fields | None) -> Iterator[Findi
         return
     try:
         yield from (
-            _check_scopes(name, source.settings)
+            _check_scopes(name, source, source.settings)
             if isinstance(source.settings, BitScopeSettings)
             else listen(name, source)
         )

@@ -127,6 +127,7 @@ def browser():
             ["--text", HOSTILE, "--frames", 3],
             "correlation channel carriers constellations snr bits fields bytes",
         ),
+        ("g3", ["--text", HOSTILE, "--frames", 2], "correlation channel constellations bits fields bytes"),
         ("isdbt", ["--mode", 1, "--seconds", 0.8], "correlation channel constellations mer tmcc"),
         ("qpsk-image", ["--input", "in.png"], "correlation loops eye constellations image"),
         ("bpsk", ["--text", HOSTILE, "--frames", 2], "correlation loops eye constellations bytes"),

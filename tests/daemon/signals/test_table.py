@@ -16,6 +16,7 @@ from tests.support.node import Node
 # How each signal is named, and the packages that are its own.
 NAMES = {
     "prime": (r"(?i)\bprime\b", "/prime/"),
+    "g3": (r"(?i)\bg3\b", "/g3/"),
     "isdbt": (r"(?i)isdb|one-seg", "/isdbt/"),
     "qpsk-image": (r"(?i)qpsk[-_ ]?image", "/qpsk_image/|/links/"),
     "bpsk": (r"\bBPSK\b|Bpsk|\.bpsk\b|\"bpsk\": \"", "/bpsk/|/links/"),

@@ -1,0 +1,25 @@
+"""G3's configuration keys."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
+from gridsniff.daemon.signals.options import SignalOptions
+from gridsniff.dsp.g3.band import room_hz
+from gridsniff.dsp.g3.conventions import Conventions
+
+
+class Options(SignalOptions):
+    payload: Literal["full", "headers"] = "full"
+    conventions: dict[str, str] = Field(default_factory=dict)
+    effort: Annotated[float, Field(ge=0, le=100)] = 4.0
+    silence_s: Annotated[float, Field(gt=0)] = 86400.0
+
+    @field_validator("conventions")
+    @classmethod
+    def _check_conventions(cls, chosen: dict[str, str]) -> dict[str, str]:
+        Conventions.from_names(chosen)
+        return chosen
+
+    def check_band(self, rate_hz: float, center_hz: float | None) -> None:
+        room_hz(rate_hz, center_hz)

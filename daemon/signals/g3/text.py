@@ -1,0 +1,74 @@
+"""G3's records in words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from gridsniff.daemon.records.text import clock_column, figure, percent
+from gridsniff.daemon.signals.line_text import LineText, branches
+from gridsniff.dsp.g3.mac import frames
+from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.text import printable
+
+_HEADING = f"{'time':>15}  {'scheme':<7} {'bytes':>5} {'SNR':>5} {'MER':>5} {'level':>6}  {'check':<5} content"
+
+
+def _node_words(node: Fields) -> str:
+    words = [node["address"], "coordinator" if node["role"] == "base" else None]
+    if node["snr_db"] is not None:
+        words += [
+            f"SNR {node['snr_db']:.1f} dB ({node['snr_trend_db']:+.1f})",
+            f"margin {figure(node['margin_db'])} dB",
+        ]
+    words.append(f"{node['frames']} frames" if node["frames"] else "not heard directly")
+    return "  ".join(filter(None, [*words, node["state"] == "silent" and f"SILENT for {node['quiet_s']:.0f} s"]))
+
+
+class G3Text(LineText):
+    link_type, link_name = 230, "G3-PLC MAC"  # IEEE 802.15.4 with no FCS
+
+    def heading(self, kind: str) -> str | None:
+        return _HEADING if kind == "frame" else None
+
+    def line(self, record: Fields, most_text: int | None = 120) -> str:
+        if record["kind"] != "frame":
+            return super().line(record, most_text)
+        size, scheme = len(record["mpdu"]) // 2 + record.get("withheld_bytes", 0), record["phy"]["scheme"] or "-"
+        snr, mer, level = (figure(record["quality"].get(name)) for name in ("snr_db", "mer_db", "level_db"))
+        figures = f"{scheme:<7} {size:>5} {snr:>5} {mer:>5} {level:>6}"
+        return printable(f"{clock_column(record):>15}  {figures}  {record['integrity']:<5} {self.summary(record)}")
+
+    def summary(self, frame: Fields) -> str:
+        if not (mac := frame.get("mac")):
+            return ""
+        ends = mac["pan"] and f"{mac['source'] or '-'} > {mac['destination'] or 'all'} in PAN {mac['pan']}"
+        segment, mesh = mac.get("segment", {}), mac.get("mesh")
+        words: list[Any] = [
+            mac.get("command", {}).get("name") or mac["type"],
+            ends or ("answers" in mac and f"for {mac['answers']}"),
+            segment and (segment["count"] or not segment["last"]) and f"segment {segment['count']}",
+            mesh and f"mesh {mesh['origin']} > {mesh['final']}",
+            mac.get("content"),
+            mac.get("lbp", {}).get("type"),
+            mac.get("encrypted") and "(encrypted)",
+        ]
+        return " ".join(filter(None, words))
+
+    def packet(self, frame: Fields) -> bytes | None:
+        """The 802.15.4 part. An ACK has none."""
+        mpdu, mac = bytes.fromhex(frame["mpdu"]), frame.get("mac") or {}
+        trailer = 0 if "withheld_bytes" in frame else frames.FCS_BYTES + mac.get("padding_bytes", 0)
+        return mpdu[frames.SEGMENT.size : len(mpdu) - trailer] or None
+
+    def tree(self, topology: Fields) -> Iterator[str]:
+        for pan in topology["subnets"]:
+            yield printable(f"PAN {pan['subnet']}")
+            yield from branches(pan["nodes"], _node_words)
+            for link in pan["links"]:
+                yield printable(
+                    f"link {link['from']} > {link['to']}  {link['frames']} frames  delivered {percent(link['delivery'])}"
+                )
+        if not topology["subnets"]:
+            yield "no PAN heard"
+
+
+TEXT = G3Text()
