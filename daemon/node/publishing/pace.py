@@ -2,6 +2,7 @@
 
 _SLOWEST_PER_S = 5.0
 _BURST_S = 0.25
+_QUOTA_S = 1.0
 _DOUBLING_S = 60.0
 
 
@@ -30,5 +31,7 @@ class Pace:
     def slow_down(self, now_s: float, for_s: float) -> None:
         """To a little under what got through. What was lost in the same burst shows within `for_s`, and counts once."""
         if now_s >= self._changed_s:
-            self.per_s = max(_SLOWEST_PER_S, 0.7 * min(self.per_s, max(self._best_second, self.per_s / 10)))
-            self._changed_s, self._best_second = now_s + for_s, 0
+            # A spent quota lets nothing through for a while, which says little about its size.
+            least = self.per_s / (10 if self.per_s == self._most_per_s else 1.5)
+            self.per_s = max(_SLOWEST_PER_S, 0.7 * min(self.per_s, max(self._best_second, least)))
+            self._changed_s, self._best_second = now_s + for_s + _QUOTA_S, 0

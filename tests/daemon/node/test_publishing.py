@@ -207,6 +207,7 @@ def test_a_broker_that_discards_past_a_rate_sets_the_pace(tmp_path, mosquitto, c
         uplink.judge = quota
         sender.add(range(400))
         assert sender.run()["connections"] == 1 and not sender.spool.dropped and len(discarded) < 150
+        assert passed[-1] - passed[0] < 5  # the last hundred: it has not slowed to a crawl
     until(lambda: numbers(collector) == list(range(400)))
 
 
