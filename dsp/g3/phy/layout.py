@@ -41,10 +41,10 @@ class Scheme:
 SCHEMES = {
     scheme.name: scheme
     for scheme in (
-        Scheme("robust", 0, 1, 4, 8, -1.7),
-        Scheme("dbpsk", 1, 1, 1, 16, 2.2),
+        Scheme("robust", 0, 1, 4, 8, -2.0),
+        Scheme("dbpsk", 1, 1, 1, 16, 1.8),
         Scheme("dqpsk", 2, 2, 1, 16, 4.8),
-        Scheme("d8psk", 3, 3, 1, 16, 8.5),
+        Scheme("d8psk", 3, 3, 1, 16, 7.9),
     )
 }
 
