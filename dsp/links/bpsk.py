@@ -68,6 +68,7 @@ def coarse_carrier(samples: Array) -> float:
 
 class BpskDecoder(BurstDecoder):
     known, quadrature, widest_symbol = _SYNC, False, 16
+    train_gap = GAP_SYMBOLS + 24
 
     def __init__(self, *, tap: Tap | None = None) -> None:
         super().__init__(tap)

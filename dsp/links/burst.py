@@ -18,7 +18,7 @@ from gridsniff.dsp.units import decibels
 
 ROLLOFF = 0.35
 _SEARCH_SYMBOLS = 2048
-_LEAST_FIT = 0.55
+_LEAST_FIT, _SURE_FIT = 0.55, 0.7
 _LOSS_GROUPS = 8  # so many bad groups in a row end a burst
 _TAPPED_SYMBOLS = 1 << 15
 # The largest that any run of symbols can make the waveform at 8 samples each, against its RMS.
@@ -54,6 +54,7 @@ class BurstDecoder(SlicedDecoder):
     known: Array  # the symbols that open a burst
     quadrature: bool
     widest_symbol: float  # in samples
+    train_gap = 0  # in symbols: the most between the bursts of a train, and too short to hold a burst
 
     def __init__(self, tap: Tap | None) -> None:
         super().__init__(0.05)
@@ -83,6 +84,7 @@ class BurstDecoder(SlicedDecoder):
         self._margin = round(16 * self.widest_symbol)
         self._tape, self._searched = Tape(lead_in=self._margin), -self._margin
         self._found: list[Track] = []
+        self._train: Guess | None = None
         self._free_from = -float("inf")  # bursts that start before this have been dealt with
         self._offset, self._heard = np.complex64(0), 0
 
@@ -110,13 +112,30 @@ class BurstDecoder(SlicedDecoder):
                 return records
             self._track = None
             records += self._result(track)
+            self._train = track.guess if self.train_gap and records[-1].kind != "failure" else None
         self._tape.drop_before(self._searched)
         return records
+
+    def _next_in_train(self, guess: Guess) -> list[Track]:
+        """A short look where a sender's next burst would be, which saves a whole search when it is there."""
+        gap = self.train_gap * guess.samples_per_symbol
+        window = self._tape.read(
+            self._searched, round(gap + len(self.known) * guess.samples_per_symbol) + 3 * self._margin
+        )
+        return [
+            track
+            for track in self._bursts(window, guess, False)
+            if track.burst.fit > _SURE_FIT and self._free_from < track.end < self._free_from + gap
+        ]
 
     def _search(self, last: bool) -> Track | None:
         size = round(_SEARCH_SYMBOLS * self.widest_symbol)
         overlap = round(2 * len(self.known) * self.widest_symbol) + 3 * self._margin
         while not self._found and self._tape.end - self._searched >= (2 * self._margin if last else size):
+            train, self._train = self._train, None
+            if train and (found := self._next_in_train(train)):
+                self._found = found
+                break
             window = self._tape.read(self._searched, size)
             found = [
                 track for guess in self._guesses(window) for track in self._bursts(window, guess, len(window) == size)
