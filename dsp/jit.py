@@ -7,9 +7,12 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core import event
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+
+from gridsniff.dsp import compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -51,8 +54,20 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, data)
 
 
+class _Herald(event.Listener):  # type: ignore[misc]
+    def on_start(self, started: Any) -> None:
+        while compiling.listeners:
+            compiling.listeners.pop()()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Herald())
+
+
 def kernel(function: Function) -> Function:
-    compiled = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    compiled = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)(function)
     with suppress(RuntimeError):  # no directory is writable
         compiled._cache = _ForgivingCache(function)
     return cast(Function, compiled)

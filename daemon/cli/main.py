@@ -7,6 +7,7 @@ from pkgutil import resolve_name
 
 import click
 
+from gridsniff.dsp import compiling
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.text import printable
 
@@ -31,6 +32,7 @@ COMMANDS = {
     "provision": "Take the configuration and a login from the boot partition.",
     "spool": "Show, export or discard the records that wait for the broker.",
 }
+_COMPILING = "gridsniff: compiling kernels for this processor, which only a first use has to wait for"
 
 
 class _Commands(click.Group):
@@ -51,7 +53,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="gridsniff")
 def cli() -> None:
-    """Sniff PRIME smart-meter traffic and publish it over MQTT.
+    """Sniff PRIME and G3 smart-meter traffic and publish it over MQTT.
 
     Exit status: 0 done, 1 nothing decoded or not healthy, 2 bad usage or input.
     """
@@ -61,6 +63,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices here are tiny
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    compiling.listeners.append(lambda: print(_COMPILING, file=sys.stderr, flush=True))
     try:
         cli(prog_name="gridsniff")
     except (InputError, OSError) as fault:

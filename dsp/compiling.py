@@ -1,0 +1,6 @@
+"""Who is told when a kernel has to be compiled. It is apart from jit.py so that a listener need not import numba."""
+
+from collections.abc import Callable
+
+# Each is called once, before the next compilation.
+listeners: list[Callable[[], None]] = []
