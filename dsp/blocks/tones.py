@@ -10,7 +10,7 @@ _SIZE = 2 * HOP
 _WINDOW = (np.sin(np.pi * np.arange(_SIZE) / _SIZE) ** 2).astype(np.float32)
 _BAND = 128  # bins that share one estimate of the floor
 _PEAK, _SKIRT = 45.0, 3.0  # times the floor; an OFDM pilot that never changes stays below the first
-_BUSY_CALLS = 32
+_BUSY_CALLS = 16
 _SINUSOID = 18.0  # times the mean bin
 
 
@@ -86,6 +86,10 @@ class ToneRemover:
         self._held_tones: Array = np.zeros(HOP, np.complex64)
         self._busy = 2  # a short stretch is searched whole
         self._calls = 0
+
+    @property
+    def is_busy(self) -> bool:
+        return self._busy > 0
 
     def process(self, samples: Array) -> Array:
         joined = np.concatenate((self._held, samples))

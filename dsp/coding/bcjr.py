@@ -67,8 +67,8 @@ def _backward(ones: Array, alpha: Array) -> Array:
 
 def extrinsic(llrs: Array) -> Array:
     """What the code says of each coded bit, apart from that bit's own LLR. The block starts and ends in state zero."""
-    llrs = np.clip(llrs, -LLR_LIMIT, LLR_LIMIT).astype(np.float32)
+    llrs = np.minimum(np.maximum(llrs, -LLR_LIMIT), LLR_LIMIT, dtype=np.float32)
     ones = 1 / (1 + np.exp(llrs))
     logs = np.log(_backward(ones, _forward(ones)) + np.float32(1e-36))
-    result: Array = np.clip(logs[:, 0] - logs[:, 1] - llrs, -LLR_LIMIT, LLR_LIMIT)
+    result: Array = np.minimum(np.maximum(logs[:, 0] - logs[:, 1] - llrs, -LLR_LIMIT), LLR_LIMIT)
     return result

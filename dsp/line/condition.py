@@ -11,7 +11,7 @@ from gridsniff.dsp.line.envelope import Envelope
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock
 from gridsniff.dsp.units import decibels
 
-_WINDOWS_PER_S = 50.0
+_WINDOWS_PER_S = 36.0
 _AT_ONCE = 24
 _READING_S, _READING_WINDOWS = 2.0, 32
 _NAMED_HEIGHT = 3.0
@@ -53,7 +53,7 @@ class LineCondition:
         eager = 4 if self._interval.count + self._earlier.count < 2 * _AT_ONCE else 1  # a capture may be short
         self._allowance = min(self._allowance + eager * _WINDOWS_PER_S * len(idle) * self._cell_s, _AT_ONCE)
         edges = (
-            np.flatnonzero(np.diff(idle, prepend=False, append=False)).tolist() if not idle.all() else [0, len(idle)]
+            [0] * bool(idle[0]) + (np.flatnonzero(idle[1:] != idle[:-1]) + 1).tolist() + [len(idle)] * bool(idle[-1])
         )
         for first, last in zip(edges[::2], edges[1::2], strict=True):
             count = int(min((last - first) * self._cell_s * self._rate_hz / size + 1e-6, self._allowance))

@@ -43,6 +43,8 @@ class Analyser:
         frequencies_hz = bins * self._bin_hz + (center_hz or 0)
         shown = (frequencies_hz > band_hz[0] - _BESIDE_HZ) & (frequencies_hz < band_hz[1] + _BESIDE_HZ)
         self._bins, self._frequencies_hz = bins[shown], frequencies_hz[shown]
+        around = np.pad(np.arange(len(self._bins)), _AROUND, "reflect")
+        self._around = np.lib.stride_tricks.sliding_window_view(around, 2 * _AROUND + 1)
         self._in_band = (self._frequencies_hz >= band_hz[0]) & (self._frequencies_hz <= band_hz[1])
 
     def measure(self, windows: Array) -> tuple[Array, int]:
@@ -50,13 +52,12 @@ class Analyser:
         transform = np.fft.fft if self._is_complex else np.fft.rfft
         spectra = transform(windows * self._window, norm="ortho")[:, self._bins]
         powers = spectra.real**2 + spectra.imag**2
-        loudness = np.sqrt(np.sqrt(powers[:, self._in_band])).mean(axis=1) ** 4  # so that a tone has little say
+        loudness = np.sqrt(np.sqrt(powers[:, self._in_band])).sum(axis=1) ** 4  # so that a tone has little say
         quiet = powers[loudness <= _LOUD * np.sort(loudness)[len(loudness) // 4]]
         return quiet.sum(axis=0, dtype=float), len(quiet)
 
     def _floors(self, powers: Array) -> Array:
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(powers, _AROUND, "reflect"), 2 * _AROUND + 1)
-        floors: Array = np.sort(around, axis=1)[:, _AROUND] + 1e-30
+        floors: Array = np.sort(powers[self._around], axis=1)[:, _AROUND] + 1e-30
         return floors
 
     def read(self, average: Average, least_height: float) -> tuple[float, list[Tone]]:

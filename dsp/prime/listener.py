@@ -62,7 +62,9 @@ class ChannelListener:
 
     def __init__(self, number: int, first: SampleBlock, receiver: Receiver, offsets: OffsetFinder) -> None:
         self.number, self.receiver, self._first, self._offsets = number, receiver, first, offsets
-        self.front = FrontEnd(first, tuning.channel_hz(number), RATE_HZ, PASS_HZ)
+        self.front = FrontEnd(
+            first, tuning.channel_hz(number), RATE_HZ, PASS_HZ, bool(offsets.max_offset_hz or offsets.offset_hz)
+        )
         if offsets.offset_hz:
             self.front.retune(offsets.offset_hz)
 

@@ -5,6 +5,8 @@ import sys
 import numpy as np
 import pytest
 
+from gridsniff.dsp.blocks import correlator
+from gridsniff.dsp.blocks.decimator import RealDecimator
 from gridsniff.dsp.blocks.impairments import gaussian
 from gridsniff.dsp.blocks.impulses import impulse_weights
 from gridsniff.dsp.blocks.mixer import Mixer
@@ -107,3 +109,21 @@ def test_a_kernel_filed_under_another_signature_is_recompiled(tmp_path):
     first, second = tmp_path.rglob("*.nbc")
     first.rename(tmp_path / "spare"), second.rename(first), (tmp_path / "spare").rename(second)
     assert subprocess.check_output(command, env=environment) == b"[1, 1]\n"
+
+
+def test_the_correlator_equals_a_plain_correlation_of_phases():
+    random = np.random.default_rng(5)
+    samples = random.normal(size=(2000, 2)).astype(np.float32).view(np.complex64)[:, 0]
+    waveforms, held = np.exp(2j * np.pi * random.random((2, 128))), np.ones((2, 7), np.float32)
+    powers = correlator.append_phase_powers(held, samples, 4, 384, correlator.matched_spectra(waveforms))
+    plain = [np.abs(np.correlate(samples / np.abs(samples), one) / 128)[: 4 * 384] ** 2 for one in waveforms]
+    np.testing.assert_allclose(powers, np.hstack((held, plain)), atol=1e-6)
+
+
+def test_the_decimator_equals_a_mixer_and_a_resampler():
+    samples = np.random.default_rng(6).normal(size=9001).astype(np.float32)
+    decimator = RealDecimator(250e3, 65e3, 24e3, 2.0)
+    quick = np.concatenate([decimator.process(part) for part in np.split(samples, [3, 4000])])
+    plain = 2 * Resampler(250e3, 62.5e3, 24e3).process(Mixer(-65e3, 250e3).process(samples))
+    assert abs(len(quick) - len(plain)) <= 1
+    np.testing.assert_allclose(quick[:2200], plain[:2200], atol=1e-4)

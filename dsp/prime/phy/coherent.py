@@ -7,6 +7,7 @@ import numpy as np
 from gridsniff.dsp.blocks.impulses import impulse_weights
 from gridsniff.dsp.blocks.tones import without_sinusoids
 from gridsniff.dsp.coding import bcjr
+from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.line import trellis
 from gridsniff.dsp.line.carriers import smooth_noise
 from gridsniff.dsp.prime.phy import channel
@@ -17,6 +18,16 @@ from gridsniff.dsp.stream import Array
 
 _RESIDUAL_IMPULSE = 4.5
 _IDLE_READINGS = 6.0  # what the idle line's noise shape counts for beside the frame's own symbols
+
+
+@kernel
+def _match(carriers: Array, gain: Array, turns: Array, noise: Array) -> Array:
+    matched = np.empty_like(carriers)
+    for symbol in range(len(carriers)):
+        for k in range(CARRIERS):
+            scale = np.float32(1) / noise[symbol, k]
+            matched[symbol, k] = carriers[symbol, k] * (gain[k] * turns[symbol, k]).conjugate() * scale
+    return matched
 
 
 class CoherentDetector:
@@ -31,17 +42,17 @@ class CoherentDetector:
         gain: Array,
         noise: Array,
         drift: Drift,
+        has_tones: bool = True,
     ) -> None:
         """`windows` are the samples, each row turned by `restart`; `carriers` their spectra after a first blanking."""
         self._windows, self._restart, self._carriers = windows, restart, carriers
-        self._first = len(known)
+        self._first, self._has_tones = len(known), has_tones
         self._points = np.vstack((known, np.zeros((len(carriers) - len(known), CARRIERS), np.complex64)))
-        self._shape = noise / noise.mean()
+        self._shape = noise * (CARRIERS / noise.sum())
         self.gain, self.noise, self.drift = gain, np.tile(noise.astype(np.float32), (len(carriers), 1)), drift
 
     def _matched(self, count: int | None = None) -> Array:
-        matched: Array = self._carriers[:count] * (self.gain * self.drift.turns[:count]).conj() / self.noise[:count]
-        return matched
+        return _match(self._carriers[:count], self.gain, self.drift.turns, self.noise)
 
     def _follow_drift(self, matched: Array) -> None:
         self.drift.update(matched, self._points, 2 * channel.power(self.gain) / self.noise[: len(matched)])
@@ -67,23 +78,24 @@ class CoherentDetector:
     def _estimate(self) -> None:
         """Refit the gain, cancel tones and impulses against what was probably sent, and measure the noise that is left."""
         turns, count = self.drift.turns, len(self._points)
-        raw = (self._carriers * (turns * self._points).conj()).mean(axis=0)
-        variance = self.noise.mean(axis=0) / count
-        usual = float(np.median(variance))
+        raw = (self._carriers * (turns * self._points).conj()).sum(axis=0) / count
+        variance = self.noise.sum(axis=0) / count**2
+        usual = float(np.sort(variance)[CARRIERS // 2])
         # A carrier under a tone must not bend the fit.
         raw = self.gain + (raw - self.gain) * np.minimum(1, 3 * usual / variance)
         self.gain, _ = channel.smooth_gain(raw.astype(np.complex64), usual)
         expected = self.gain * turns * self._points
         residual = self._windows - channel.waveforms(expected)
         # What is left of a tone, or the slice of signal that went with it, shows once the frame is taken away.
-        residual = without_sinusoids(residual * self._restart.conj(), SYMBOL) * self._restart
+        if self._has_tones:
+            residual = without_sinusoids(residual * self._restart.conj(), SYMBOL) * self._restart
         errors = channel.spectra(residual * impulse_weights(residual.ravel(), _RESIDUAL_IMPULSE).reshape(count, -1))
         self._carriers = expected + errors
         spread = channel.power(errors) + channel.power(self.gain) * np.maximum(1 - channel.power(self._points), 0)
         readings = count + _IDLE_READINGS
-        by_carrier = (spread.sum(axis=0) + _IDLE_READINGS * spread.mean() * self._shape) / readings
+        by_carrier = (spread.sum(axis=0) + _IDLE_READINGS * spread.sum() / spread.size * self._shape) / readings
         by_carrier = smooth_noise(by_carrier.astype(np.float32), readings, 8)
-        by_symbol = (spread / by_carrier).mean(axis=1, keepdims=True)
+        by_symbol = (spread / by_carrier).sum(axis=1, keepdims=True) / CARRIERS
         self.noise = by_carrier * np.where(by_symbol > 1.3, by_symbol, np.float32(1))
 
     def passes(self, section: Section, anchors: Array | None = None) -> Iterator[tuple[Array, Array]]:
@@ -100,7 +112,7 @@ class CoherentDetector:
             yield section.decide(llrs), llrs
             combined = section.combined(llrs)
             if section.coded:
-                from_code[:used] = bcjr.extrinsic(np.clip(combined[:used], -bcjr.LLR_LIMIT, bcjr.LLR_LIMIT))
+                from_code[:used] = bcjr.extrinsic(combined[:used])
             priors = from_code
             if section.copies > 1:  # each copy learns from the others too
                 priors = np.clip(np.tile(from_code + combined, section.copies) - llrs, -bcjr.LLR_LIMIT, bcjr.LLR_LIMIT)

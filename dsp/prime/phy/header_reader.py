@@ -23,7 +23,7 @@ from gridsniff.dsp.stream import Array, Fields
 _LEAST_SNR = {"A": 0.7, "B": 0.2}  # noise that passes the CRC by chance fits worse than this
 _CLEAN_ERROR_RATE = {"A": 0.04, "B": 0.15}  # below it, the code alone shows that the bits are right
 _HEADER_PASSES = 4
-_LEAKAGE = 0.35  # SNR x offset^2, at which it costs 0.1 dB
+_LEAKAGE, _REFIT = 0.35, 4.0  # SNR x offset^2: at which it costs 0.1 dB, and at which the fit cannot allow for it
 
 
 class HeaderFit(NamedTuple):
@@ -33,7 +33,7 @@ class HeaderFit(NamedTuple):
     line: quality.Fit
     bits: Array
     bit_errors: int
-    offset: float  # the frequency error that was taken out before the fit
+    offset: float  # the frequency error that is to be taken out
     conventions: Conventions
     needs_proof: bool = False  # it was found among many readings, so only the MAC's check can vouch for it
 
@@ -151,9 +151,11 @@ class HeaderReader:
         coded, offset = part.encode(bits), 0.0
         line, conventions = self._fit_line(heard, part, coded, conventions)
         for _ in range(2):
-            if line.snr * line.offset**2 > _LEAKAGE:  # it would show as noise
+            if line.snr * line.offset**2 > _REFIT:
                 offset += line.offset
                 line = quality.fit_header(cut_carriers(heard.samples, self._restart, offset), line.points)
+        if line.snr * line.offset**2 > _LEAKAGE:
+            offset, line = offset + line.offset, line._replace(offset=0.0)
         if line.snr < _LEAST_SNR[heard.form.name]:
             return "header_crc"
         return HeaderFit(header, line, bits, wrong_bits(llrs, coded), offset, conventions)

@@ -46,6 +46,7 @@ class Frame(NamedTuple):
 class PayloadReader:
     def __init__(self, channel_number: int, method: Method, budget: Budget) -> None:
         self._method, self._budget, self._center_bin = method, budget, center_bin(channel_number)
+        self.has_tones = True  # whether any were cut out lately, which leaves traces
         longest = TYPE_B.header_symbols + TYPE_B.max_symbols
         self._restart = transmitter.symbol_turns(longest, channel_number).conj().reshape(-1, 1)
 
@@ -114,7 +115,14 @@ class PayloadReader:
 
         def acquired(drift: Drift) -> CoherentDetector:
             detector = CoherentDetector(
-                windows, self._restart[: len(windows)], carriers, line.points, line.gain, line.noise * shape, drift
+                windows,
+                self._restart[: len(windows)],
+                carriers,
+                line.points,
+                line.gain,
+                line.noise * shape,
+                drift,
+                self.has_tones,
             )
             detector.acquire(payload.bits)
             return detector

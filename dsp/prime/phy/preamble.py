@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsniff.dsp.blocks.impulses import phase_only
+from gridsniff.dsp.blocks import correlator
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.prime.phy.layout import CHIRP, GUARD, TYPE_A, TYPE_B, Form
@@ -14,12 +14,11 @@ from gridsniff.dsp.stream import Array
 # A clean chirp scores about 1, noise about 0.016.
 WORTH_TRYING = 0.16
 SURELY_A_CHIRP = 0.26
-_SIZE = 1024
-_HOP = _SIZE - CHIRP
+_HOP = correlator.SIZE - CHIRP
 _APART = CHIRP // 2  # weaker peaks this close are echoes
 _LOOK_AROUND = 3 * CHIRP + _APART + 2
 _SWEEPS = ("up", "down")
-_MATCHED = np.conj(np.fft.fft([[chirp(sweep)] for sweep in _SWEEPS], _SIZE)) / CHIRP
+_MATCHED = correlator.matched_spectra(np.array([chirp(sweep) for sweep in _SWEEPS]))
 
 
 class Preamble(NamedTuple):
@@ -29,21 +28,6 @@ class Preamble(NamedTuple):
     form: Form
     sweep: str
     powers: Array  # of the correlation, from a chirp's length before the first chirp to as far after the last
-
-
-@kernel
-def _append_powers(held: Array, correlation: Array) -> Array:
-    """Of the part of each block that the circular correlation gets right. Shapes: (sweep, n) and (sweep, block, n)."""
-    count, blocks = held.shape[1], correlation.shape[1]
-    power = np.empty((len(held), count + blocks * _HOP), np.float32)
-    for sweep in range(len(held)):
-        for n in range(count):
-            power[sweep, n] = held[sweep, n]
-        for block in range(blocks):
-            source, target = correlation[sweep, block], power[sweep, count + block * _HOP :]
-            for n in range(_HOP):
-                target[n] = source[n].real ** 2 + source[n].imag ** 2
-    return power
 
 
 @kernel
@@ -77,10 +61,10 @@ def _find_peaks(power: Array, first: int, last: int) -> list[tuple[int, int, flo
     """For each: its place, its strongest path, its centroid, its score, and its number of chirps."""
     found = []
     for stride in range(first, last, 64):
-        ahead, highest = power[stride : min(stride + 64, last) + 1], np.float32(0)
-        for n in range(len(ahead) - 1):
-            highest = max(highest, ahead[n] + ahead[n + 1])
-        if highest <= WORTH_TRYING:
+        ahead, high = power[stride:], np.int32(0)
+        for n in range(64):
+            high |= np.int32(ahead[n] + ahead[n + 1] > np.float32(WORTH_TRYING))
+        if not high:
             continue
         for n in range(stride, min(stride + 64, last)):
             if _score(power, n) <= WORTH_TRYING or not _is_peak(power, n):
@@ -99,24 +83,21 @@ def _find_peaks(power: Array, first: int, last: int) -> list[tuple[int, int, flo
 class PreambleFinder:
     def __init__(self) -> None:
         # A capture may start inside its first chirp.
-        self._phases = Tape(lead_in=CHIRP)
+        self._samples = Tape(lead_in=CHIRP)
         self._power = np.zeros((len(_SWEEPS), _LOOK_AROUND + CHIRP), np.float32)
         self._start = -2 * CHIRP - _LOOK_AROUND  # of the powers
         self.searched_to = -CHIRP
         self._train_ends = dict.fromkeys(_SWEEPS, -CHIRP)
 
     def process(self, samples: Array) -> list[Preamble]:
-        self._phases.append(phase_only(samples))
-        hops = (len(self._phases.data) - CHIRP) // _HOP
+        self._samples.append(samples)
+        hops = (len(self._samples.data) - CHIRP) // _HOP
         if hops < 1:
             return []
-        item = self._phases.data.itemsize
-        blocks = np.ndarray((hops, _SIZE), np.complex64, self._phases.data, strides=(_HOP * item, item))
-        spectra = np.fft.fft(blocks, norm="ortho") * _MATCHED  # with no scale, numpy works in doubles
-        correlation = np.fft.ifft(spectra, norm="ortho", out=spectra)
-        self._phases.take(hops * _HOP)
         dropped = self.searched_to - _LOOK_AROUND - CHIRP - self._start
-        self._power, self._start = _append_powers(self._power[:, dropped:].copy(), correlation), self._start + dropped
+        self._power = correlator.append_phase_powers(self._power[:, dropped:], self._samples.data, hops, _HOP, _MATCHED)
+        self._samples.take(hops * _HOP)
+        self._start += dropped
         first, last = self.searched_to - self._start, self._power.shape[1] - _LOOK_AROUND - CHIRP
         self.searched_to = self._start + last
         found = [
@@ -140,5 +121,5 @@ class PreambleFinder:
 
 def find_all(samples: Array, start: int) -> list[Preamble]:
     """In samples that lie at `start` in the stream."""
-    found = PreambleFinder().process(np.pad(samples, (0, _SIZE + _LOOK_AROUND + CHIRP)))
+    found = PreambleFinder().process(np.pad(samples, (0, correlator.SIZE + _LOOK_AROUND + CHIRP)))
     return [one._replace(position=one.position + start, centroid=one.centroid + start) for one in found]

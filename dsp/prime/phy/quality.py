@@ -1,5 +1,7 @@
 """Measures a frame: the channel from its header, and the SNR, MER, level and error rate that its record carries."""
 
+import cmath
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, SYMBOL
 from gridsniff.dsp.prime.phy.section import HEADER_DATA_STEPS
 from gridsniff.dsp.stream import Array
 
-_REACH = 3
+_REACH, _CAUGHT = 3, 0.84  # so many neighbours either side hold this share of the leakage
 # What a frequency error of one radian a symbol leaks into a carrier from each of its neighbours.
 _LEAKS = np.array(
     [1j / SYMBOL / (np.exp(2j * np.pi * d / FFT_SIZE) - 1) if d else 0 for d in range(-_REACH, _REACH + 1)],
@@ -41,7 +43,7 @@ class Fit(NamedTuple):
     @property
     def turn(self) -> float:
         """The mean step of the common phase."""
-        return float(np.angle(np.exp(1j * np.diff(self.phases)).sum()))
+        return cmath.phase(sum(cmath.rect(1, after - before) for before, after in pairwise(self.phases.tolist())))
 
 
 @kernel
@@ -58,8 +60,8 @@ def _align(raw: Array, reference: Array) -> float:
 
 
 @kernel
-def _frequency_error(raw: Array, gain: Array, points: Array) -> float:
-    """Least squares on the leakage between carriers, which only a true frequency error makes."""
+def _frequency_error(raw: Array, gain: Array, points: Array) -> tuple[float, float]:
+    """Least squares on the leakage between carriers, which only a true frequency error makes; and that leakage's power."""
     sent, along, size = np.zeros(CARRIERS + 2 * _REACH, np.complex64), 0.0, TINY
     for symbol in range(len(raw)):
         for k in range(CARRIERS):
@@ -70,7 +72,7 @@ def _frequency_error(raw: Array, gain: Array, points: Array) -> float:
                 leak += sent[k + n] * _LEAKS[n]
             along += ((raw[symbol, k] - gain[k]) * points[symbol, k] * leak.conjugate()).real
             size += float(leak.real**2 + leak.imag**2)
-    return along / size
+    return along / size, along * along / size
 
 
 @kernel
@@ -98,8 +100,12 @@ def _fit_gain(carriers: Array, points: Array) -> tuple[Array, float, Array, floa
             signal += strength
             noise += miss.real**2 + miss.imag**2
             errors[symbol] += (miss.real**2 + miss.imag**2) / (strength * CARRIERS)
-    noise /= raw.size - terms - count / 2
-    return gain, noise, phases, _frequency_error(raw, gain, points), errors, (signal / noise - terms) / raw.size
+    offset, leaked = _frequency_error(raw, gain, points)
+    left = max(1 - leaked / (noise * _CAUGHT), 0.3)
+    for symbol in range(count):
+        errors[symbol] *= left
+    noise *= left / (raw.size - terms - count / 2 - 0.5)
+    return gain, noise, phases, offset, errors, (signal / noise - terms) / raw.size
 
 
 def fit_header(carriers: Array, points: Array) -> Fit:

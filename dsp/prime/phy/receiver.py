@@ -25,10 +25,11 @@ from gridsniff.dsp.prime.phy.preamble import SURELY_A_CHIRP, Preamble, PreambleF
 from gridsniff.dsp.prime.phy.silence import Silence
 from gridsniff.dsp.stream import Array, Fields
 
-CHUNK = 4 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
+CHUNK = 8 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
 BURST = "burst"  # a result: the power rose, and no preamble explains it
 _MARGIN = 10 * CHIRP
 _LONGEST_PREAMBLE = TYPE_B.chirps * CHIRP + GUARD
+_PEAKED = 2.0  # a carrier's noise over the mean, as under a tone that is too weak to cut out
 _DISTURBED = 5.0  # times the floor
 
 
@@ -63,9 +64,10 @@ class Receiver:
         check: Check,
         tapped: bool,
         condition: LineCondition | None = None,
+        chunk: int = CHUNK,
     ) -> None:
         self._demodulator, self._noise, self._check, self._tapped = demodulator, noise, check, tapped
-        self._input = Tape()
+        self._input, self._chunk = Tape(), chunk
         self._tones = tones.ToneRemover()
         self._finder = PreambleFinder()
         self._line = Tape(lead_in=_MARGIN)
@@ -82,12 +84,12 @@ class Receiver:
 
     def process(self, baseband: Array) -> Iterator[Heard]:
         self._input.append(baseband)
-        while len(self._input.data) >= CHUNK:
-            yield from self._work(self._input.take(CHUNK))
+        while len(self._input.data) >= self._chunk:
+            yield from self._work(self._input.take(self._chunk))
 
     def finish(self) -> Iterator[Heard]:
         self._end = self._input.end
-        rest = self._input.take(CHUNK)
+        rest = self._input.take(self._chunk)
         # Enough silence to push the last sample through the tone remover and the correlator.
         yield from self._work(np.pad(rest, (0, -len(rest) % tones.HOP + 2 * tones.HOP)))
 
@@ -95,6 +97,7 @@ class Receiver:
         clean, self._late = self._tones.process(chunk)[self._late :], 0
         self._line.append(clean)
         self._demodulator.earn(len(clean))
+        self._demodulator.payloads.has_tones = self._tones.is_busy or float(self._noise.shape.max()) > _PEAKED
         self._waiting.extend(self._finder.process(clean))
         while True:
             horizon = self._horizon()

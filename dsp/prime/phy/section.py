@@ -158,7 +158,7 @@ def _lay_out(
     places, scrambler = (
         values.reshape(copies, -1, 2)[..., order].reshape(copies, -1) for values in (places, scrambler)
     )
-    return places.astype(np.int32), np.array(scrambler)
+    return places.astype(np.uint32), np.array(scrambler)
 
 
 @lru_cache(maxsize=512)
@@ -178,11 +178,16 @@ def _longest_payload(name: str, form: Form, conventions: Conventions) -> tuple[A
 
 
 def payload_section(header: phy_header.Header, conventions: Conventions) -> Section:
-    scheme, blocks = header.scheme, header.symbols // header.scheme.copies
-    places, scrambler = _longest_payload(scheme.name, header.form, conventions)
-    count, used_bits = blocks * STEPS * scheme.bits, 8 * (blocks * scheme.symbol_bytes - header.pad_bytes)
+    return _payload_section(header.scheme.name, header.symbols, header.pad_bytes, header.form, conventions)
+
+
+@lru_cache(maxsize=32)
+def _payload_section(name: str, symbols: int, pad_bytes: int, form: Form, conventions: Conventions) -> Section:
+    scheme = ALL_SCHEMES[name]
+    blocks, (places, scrambler) = symbols // scheme.copies, _longest_payload(name, form, conventions)
+    count, used_bits = blocks * STEPS * scheme.bits, 8 * (blocks * scheme.symbol_bytes - pad_bytes)
     places, scrambler = places[:, :count].ravel(), scrambler[:, :count].ravel()
-    return Section(header.symbols, scheme.bits, scheme.coded, used_bits, places, scrambler, scheme.copies)
+    return Section(symbols, scheme.bits, scheme.coded, used_bits, places, scrambler, scheme.copies)
 
 
 @cache

@@ -9,7 +9,7 @@ from gridsniff.dsp.prime.phy.layout import CHIRP, FFT_SIZE, GUARD, RATE_HZ
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 
 CELL = FFT_SIZE // 4
-_WORTH_A_CALL = 48  # windows
+_WORTH_A_CALL = 100  # windows
 
 
 class Silence:
@@ -34,7 +34,7 @@ class Silence:
     def read(self, until: int, is_last: bool) -> None:
         """No frame that starts before `until` is still to come."""
         start, count = self.read_to, (until - GUARD - self.read_to) // FFT_SIZE
-        if count < (1 if is_last else _WORTH_A_CALL):
+        if count < (1 if is_last else _WORTH_A_CALL if self._noise.floor else 4):
             return
         idle = idle_cells(start, count * FFT_SIZE // CELL, CELL, self._busy, GUARD)
         self.read_to = start + count * FFT_SIZE

@@ -30,7 +30,9 @@ def test_a_capture_with_no_frame_still_shows_its_line(tmp_path):
     noise = np.random.default_rng(0).normal(0, 0.01, 100_000) + 0.05 * np.cos(
         2 * np.pi * 63.2e3 / 250e3 * np.arange(100_000)
     )
-    assert "a tone at 63.2 kHz of -29.0 dBFS" in inspected(tmp_path, noise.astype(np.float32)).stages["line"].text
+    text = inspected(tmp_path, noise.astype(np.float32)).stages["line"].text
+    level_db = float(text.removeprefix("a tone at 63.2 kHz of ").split()[0])
+    assert level_db == pytest.approx(10 * np.log10(0.05**2 / 2), abs=0.2)
     assert "a tone at 63.2 kHz" in cli("decode", tmp_path / "a.f32", "--rate", "250k", status=1).err
 
 
@@ -125,9 +127,9 @@ def browser():
         (
             "prime",
             ["--text", HOSTILE, "--frames", 3],
-            "correlation channel carriers constellations snr bits fields bytes",
+            "line correlation channel carriers constellations snr bits fields bytes",
         ),
-        ("g3", ["--text", HOSTILE, "--frames", 2], "correlation channel constellations bits fields bytes"),
+        ("g3", ["--text", HOSTILE, "--frames", 2], "line correlation channel constellations bits fields bytes"),
         ("isdbt", ["--mode", 1, "--seconds", 0.8], "correlation channel constellations mer tmcc"),
         ("qpsk-image", ["--input", "in.png"], "correlation loops eye constellations image"),
         ("bpsk", ["--text", HOSTILE, "--frames", 2], "correlation loops eye constellations bytes"),

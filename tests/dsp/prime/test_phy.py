@@ -157,7 +157,11 @@ def test_ten_minutes_of_noise_tones_and_impulses_give_no_frame():
     line = Impairments(0, tones=((55e3, 0), (81.3e3, 10)), impulse_db=25)
     decoder = PrimeDecoder()
     blocks = blocks_until(line_samples([], impairments=line), 600, 250e3)
-    assert {record.kind for block in blocks for record in decoder.feed(block)} <= {"failure"}
+    told = [record.fields for block in blocks for record in decoder.feed(block) if record.kind != "failure"]
+    assert sorted((one["event"], round(one["frequency_hz"], -2)) for one in told) == [
+        ("interferer_found", 55_000),
+        ("interferer_found", 81_300),
+    ]
     assert decoder.take_metrics()["conventions"] == []
 
 
