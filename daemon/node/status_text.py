@@ -15,6 +15,8 @@ def _source_lines(source: Fields) -> Iterator[str]:
         f"last sample {figure(source['last_sample_age_s'])} s ago, last frame {figure(source['last_frame_age_s'])} s ago, "
         f"{source['restarts']} restarts, {source['dropped_samples']} samples dropped"
     )
+    if source.get("shedding"):
+        yield "        shedding: the CPU is too slow for the dear passes, so the weakest frames and collisions may be missed"
     if metrics:
         capture = metrics["capture"]
         yield f"        last {metrics['interval_s']:.0f} s: {text_for(metrics).metrics_words(metrics)}"

@@ -98,6 +98,10 @@ class Supervisor:
             self._vitals.hear_decoder(content, now_s)
         elif name == "conventions":
             self._vitals.conventions = content
+        elif name == "shedding":
+            if content != self._vitals.shedding:
+                self._report("shedding", {"active": content})
+            self._vitals.shedding = content
         elif name == "draining":
             self._vitals.ended = True
         elif name == "ended":

@@ -27,7 +27,7 @@ class Vitals:
         self._frames = self._dropped = self._dropped_before = 0
         self.error: str | None = None
         self.conventions: list[Fields] | None = None
-        self.ended = False
+        self.ended = self.shedding = False
         self.restarts = 0
 
     def decoder_started(self, now_s: float) -> None:
@@ -100,6 +100,7 @@ class Vitals:
             "last_sample_age_s": self._sample_s and round(max(0.0, now_s - self._sample_s), 1),
             "last_frame_age_s": self._frame_s and round(now_s - self._frame_s, 1),
             "dropped_samples": self._dropped,
+            "shedding": self.shedding,
             "device": self._device and self._device | self._assembly,
             "conventions": self.conventions,
             "metrics": self._metrics,

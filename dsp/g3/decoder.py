@@ -156,6 +156,10 @@ class G3Decoder(SlicedDecoder):
         self._tally.collisions.add(records[0], self._overlaps.partner(records[0]))
         return records
 
+    def shed(self, shedding: bool) -> None:
+        """Leaves out the coherent detector."""
+        self._budgets[0].frozen = shedding
+
     def take_metrics(self) -> Fields:
         tally, self._tally, line = self._tally, Tally(), self._condition.take()
         tally.add_noise([self._condition.floor] if self._condition.floor else [])

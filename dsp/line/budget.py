@@ -9,15 +9,16 @@ class Budget:
         """
         self._per_sample = effort / symbol
         self._left = self._most = self._per_sample * rate_hz
+        self.frozen = False  # while the machine cannot keep up
 
     def earn(self, samples: int) -> None:
         self._left = min(self._left + self._per_sample * samples, self._most)
 
     def can_afford(self, symbols: float) -> bool:
-        return self._left >= symbols
+        return self._left >= symbols and not self.frozen
 
     def afford(self, symbols: float) -> bool:
-        if self._left < symbols:
+        if not self.can_afford(symbols):
             return False
         self._left -= symbols
         return True

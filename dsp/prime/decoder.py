@@ -48,7 +48,8 @@ class PrimeDecoder(SlicedDecoder):
         slope_only: bool = False,
         tap: Tap | None = None,
     ) -> None:
-        super().__init__(CHUNK / RATE_HZ)
+        self._chunk = CHUNK // 2 if max_offset_hz else CHUNK  # a correction takes hold only in the next one
+        super().__init__(self._chunk / RATE_HZ)
         self._wanted, self._method, self._tap = channels, Method(effort, hard_decisions, slope_only), tap
         self.conventions = Adoption(USUAL, CHOICES, BY_FRAME_TYPE, conventions or {})
         self._offsets = OffsetFinder(self.conventions, max_offset_hz)
@@ -76,7 +77,9 @@ class PrimeDecoder(SlicedDecoder):
                 (middle_hz - BAND_HZ / 2, middle_hz + BAND_HZ / 2), RATE_HZ, CELL
             )
             condition = None if self._channels else self._condition
-            receiver = Receiver(*self._lasting[number], self._analyser.check, self._tap is not None, condition)
+            receiver = Receiver(
+                *self._lasting[number], self._analyser.check, self._tap is not None, condition, self._chunk
+            )
             self._channels.append(ChannelListener(number, first, receiver, self._offsets))
             if condition:
                 condition.begin(first, self._channels[0].front.recent.read)
@@ -181,6 +184,11 @@ class PrimeDecoder(SlicedDecoder):
             partial(self._confirm, fit),
             partial(channel_shape, fit.line.gain),
         )
+
+    def shed(self, shedding: bool) -> None:
+        """Leaves out the coherent detector and the undoing of collisions."""
+        for demodulator, _ in self._lasting.values():
+            demodulator.shed(shedding)
 
     def take_metrics(self) -> Fields:
         tally, self._tally = self._tally, Tally()

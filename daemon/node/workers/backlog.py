@@ -23,6 +23,10 @@ class Backlog:
         self._bytes = self._missing = 0
         self.dropped_samples = 0
 
+    @property
+    def fill(self) -> float:
+        return self._bytes / self._max_bytes
+
     def put(self, item: SampleBlock | Batch | None) -> None:
         """None ends the stream."""
         samples, size = _sizes(item) if item else (0, 0)

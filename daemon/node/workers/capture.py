@@ -23,7 +23,7 @@ _STOPPING_S = 1.5  # for a device to hand over what it holds
 def _forward(backlog: Backlog, decoder: Connection) -> None:
     with suppress(OSError), decoder:
         while item := backlog.get():
-            decoder.send(item)
+            decoder.send((item, backlog.fill))
 
 
 class _Capture:

@@ -14,6 +14,7 @@ from gridsniff.daemon.node.workers.conventions import ConventionKeeper
 from gridsniff.daemon.node.workers.evidence import Evidence
 from gridsniff.daemon.node.workers.intake import Intake
 from gridsniff.daemon.node.workers.process import Parent, run_worker
+from gridsniff.daemon.node.workers.shedding import Shedding
 from gridsniff.daemon.node.workers.topology import TopologyKeeper
 from gridsniff.daemon.records.envelope import TOPICS, Envelope, to_json
 from gridsniff.daemon.records.pipeline import Pipeline, Result
@@ -42,6 +43,7 @@ class Decoding:
         self._products = outputs.products(
             source.options, folder, lambda batch: parent.send("records", [("stream", batch)])
         )
+        self._shed, self._shedding = getattr(decoder, "shed", None), Shedding()
         self._capture: Connection | None = None
         self._intake = Intake(source.driver, source.settings)
         self._metrics_s = time.monotonic()
@@ -94,12 +96,14 @@ class Decoding:
 
     def _receive(self, capture: Connection) -> None:
         try:
-            item = capture.recv()
+            item, fill = capture.recv()
         except (EOFError, OSError):
             capture.close()
             self._capture = None
             self._flush()
         else:
+            if self._shed:
+                self._shed(self._shedding.decide(fill, time.monotonic()))
             self._feed(self._intake.add(item))
 
     def _chores(self, now_s: float, last: bool = False) -> None:
@@ -124,6 +128,7 @@ class Decoding:
             self._parent.send("conventions", self._conventions.adoption.describe())
             with self._sparing_disk("conventions"):
                 self._conventions.save_if_changed()
+        self._parent.send("shedding", self._shedding.is_recent(now_s))
         self._parent.send("alive", self._intake.health())
 
     def _drain(self) -> None:

@@ -17,9 +17,13 @@ class Demodulator:
             Budget(effort, SYMBOL, RATE_HZ) for effort in (method.effort, _SEARCH_EFFORT, method.effort / 2)
         ]
         dear, searches, self.collisions = self._budgets
+        self._dear = dear
         self.channel_number = channel_number
         self.headers = HeaderReader(adoption, channel_number, dear, searches)
         self.payloads = PayloadReader(channel_number, method, dear)
+
+    def shed(self, shedding: bool) -> None:
+        self._dear.frozen = self.collisions.frozen = shedding
 
     def earn(self, samples: int) -> None:
         for budget in self._budgets:
