@@ -24,9 +24,9 @@ def decode_seconds(signal: str, blocks: list[SampleBlock]) -> float:
 
 
 def speeds(signal: str, load: Load, for_s: float) -> list[float]:
-    """Of three runs, and of as many more as fit in `for_s`."""
+    """Of five runs, and of as many more as fit in `for_s`."""
     SIGNALS[signal].compile()
     blocks, times_s = list(blocks_until(load.samples(), load.seconds, load.rate_hz)), list[float]()
-    while len(times_s) < 3 or sum(times_s) < for_s:
+    while len(times_s) < 5 or sum(times_s) < for_s:
         times_s.append(decode_seconds(signal, blocks))
     return [load.seconds / time_s for time_s in times_s]

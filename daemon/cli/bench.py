@@ -2,6 +2,7 @@
 
 import json
 import sys
+from statistics import median
 
 import click
 
@@ -16,10 +17,13 @@ _COMFORTABLE = 2.0
 @click.option("--signal", "signals", type=click.Choice(list(SIGNALS)), multiple=True, help="[default: all]")
 @json_option
 def command(signals: tuple[str, ...], as_json: bool) -> None:
-    """Measure how much faster than real time each decoder runs here, on one core. Under 1, it cannot keep up."""
+    """Measure how much faster than real time each decoder runs here, on one core.
+
+    Each figure is the median of five runs or more. Under 1, the decoder cannot keep up.
+    """
     slowest = float("inf")
     for signal, load in ((name, load) for name in SIGNALS if name in (signals or SIGNALS) for load in loads(name)):
-        slowest = min(slowest, speed := max(speeds(signal, load, 1.0)))
+        slowest = min(slowest, speed := median(speeds(signal, load, 1.0)))
         verdict = "ample" if speed >= _COMFORTABLE else "tight" if speed >= 1 else "TOO SLOW"
         row = {
             "signal": signal,
@@ -30,7 +34,7 @@ def command(signals: tuple[str, ...], as_json: bool) -> None:
         print(
             json.dumps(row)
             if as_json
-            else f"{load.name:<44}{speed:>7.1f} x real time {100 / speed:>6.1f} % of a core  {verdict}",
+            else f"{load.name:<52}{speed:>7.1f} x real time {100 / speed:>6.1f} % of a core  {verdict}",
             flush=True,
         )
     sys.exit(0 if slowest >= 1 else 1)

@@ -20,14 +20,22 @@ INPUTS = {
     "isdbt": (20, ["--snr", 15], ".ts"),
     "bpsk": (10, ["--snr", 15], ".jsonl"),
 }
+TARGETS = {
+    "PRIME, busy with frames of all lengths": 200,
+    "PRIME, busy with a subnet's short frames": 150,
+    "PRIME, quiet": 400,
+    "PRIME, busy, every frame at the limit": 20,
+    "One-seg, mode 3, QPSK 2/3": 40,
+    "BPSK packets, 1 MS/s": 40,
+}
 
 # A shared machine's speed swings from second to second, so each load gets several turns.
 LOADS = [(signal, load) for signal in SIGNALS for load in loads(signal)]
-turns, best = [[speeds(signal, load, 3) for signal, load in LOADS] for _ in range(6)], {}
-heading("Load", "Times real time, best run", "Median run")
+turns, medians = [[speeds(signal, load, 0.4) for signal, load in LOADS] for _ in range(3)], {}
+heading("Load", "Times real time, median")
 for (_, load), runs in zip(LOADS, zip(*turns, strict=True), strict=True):
-    best[load.name] = max(chain(*runs))
-    row(load.name, f"{best[load.name]:.0f}", f"{median(chain(*runs)):.0f}")
+    medians[load.name] = median(chain(*runs))
+    row(load.name, f"{medians[load.name]:.0f}")
 
 
 def decode_seconds(arguments):
@@ -65,9 +73,7 @@ with tempfile.TemporaryDirectory() as name:
         time_ratios.append(long_s / short_s)
         memory_ratios.append(long_mb / short_mb)
 conclude(
-    prime_of_all_lengths_at_100=best["PRIME, busy with frames of all lengths"] >= 100,
-    prime_of_short_frames_at_100=best["PRIME, busy with a subnet's short frames"] >= 100,
-    one_seg_at_25=best["One-seg, mode 3, QPSK 2/3"] >= 25,
+    **{f"{name} at {target}": medians[name] >= target for name, target in TARGETS.items()},
     time_in_proportion=max(time_ratios) < 12,
     same_memory=max(memory_ratios) < 1.05,
 )

@@ -54,6 +54,6 @@ for name, run in (("gridsniff", ours), ("GNU Radio", gnuradio), ("libfec", libfe
     row(name, f"{speeds[name]:.0f}", f"{rates[name]:.2e}", f"{speeds['gridsniff'] / speeds[name]:.1f}")
 conclude(
     the_peers_decoded=max(rates.values()) < 0.01,
-    half_again_as_fast_as_gnu_radio=speeds["gridsniff"] >= 1.5 * speeds["GNU Radio"],
+    twice_as_fast_as_gnu_radio=speeds["gridsniff"] >= 2 * speeds["GNU Radio"],
     same_error_rate=rates["gridsniff"] <= 1.05 * min(rates.values()),
 )
