@@ -68,7 +68,8 @@ def run_demo(seconds: float | None, scopes: int, broker: str, stop: threading.Ev
             pass
         watcher.terminate()
         viewer.join()
-        subprocess.run([*_GRIDSNIFF, "status", "--tree", "--config", config])
+        if not stop.is_set():  # Ctrl-C has reached the service too
+            subprocess.run([*_GRIDSNIFF, "status", "--tree", "--config", config])
         print(f"{len(shown)} frames reached the subscriber.")
         if not shown:
             log.seek(0)
