@@ -39,7 +39,7 @@ with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name)) as broker:
     path = Path(name, "line.f32")
     sent = lines.frames(200, [SCHEMES["d8psk_cc"]], 100, 0.005)
     lines.samples(sent, impairments=Impairments(7.0)).tofile(path)
-    playing = {"driver": "file", "path": path, "rate_hz": 250e3, "loop": True}
+    playing = {"driver": "file", "path": path, "rate": "250k", "loop": True}
     with Node(Path(name), broker.url, playing, {"metrics_interval_s": 10}) as node:
         node.until_sniffing()
         main = psutil.Process(node.process.pid)
