@@ -14,8 +14,7 @@ from gridsniff.dsp.stream import Array
 # A clean preamble scores about 1, and noise about 0.005.
 WORTH_TRYING, SURELY_A_PREAMBLE = 0.07, 0.2
 LENGTH = PREAMBLE // DECIMATION
-_SIZE = 4096
-_HOP = _SIZE - LENGTH
+_SIZE, _HOP = 4800, 4096  # a chunk is then eight whole blocks, which the FFT takes four at a time
 _SENT = transmitter.preamble()[::DECIMATION]
 _MATCHED = (np.conj(np.fft.fft(_SENT, _SIZE)) / np.abs(_SENT).sum()).astype(np.complex64)
 
@@ -43,6 +42,13 @@ def _peaks(scores: Array) -> list[int]:
     """Each SYNCP also matches its neighbours, so a peak must be the highest within a preamble's length."""
     found, n = [], LENGTH
     while n < len(scores) - LENGTH:
+        if not n % 64:
+            ahead, high = scores[n:], np.int32(0)
+            for k in range(64):
+                high |= np.int32(ahead[k] > np.float32(WORTH_TRYING))
+            if not high:
+                n += 64
+                continue
         away = 1
         while scores[n] > WORTH_TRYING and away <= LENGTH and scores[n - away] < scores[n] >= scores[n + away]:
             away += 1
@@ -60,7 +66,7 @@ class PreambleFinder:
 
     def process(self, samples: Array) -> list[Preamble]:
         self._phases.append(phase_only(samples))
-        if (hops := (len(self._phases.data) - LENGTH) // _HOP) < 1:
+        if (hops := (len(self._phases.data) - _SIZE) // _HOP + 1) < 1:
             return []
         item = self._phases.data.itemsize
         spectra = np.fft.fft(
@@ -68,7 +74,7 @@ class PreambleFinder:
         )
         spectra *= _MATCHED
         self._phases.take(hops * _HOP)
-        scores = _append_scores(self._scores, np.fft.ifft(spectra, norm="ortho", out=spectra))
+        scores = _append_scores(self._scores, np.fft.ifft(spectra, norm="ortho"))
         start, self._scores = self.searched_to - LENGTH, scores[-2 * LENGTH :].copy()
         self.searched_to += hops * _HOP
         return [Preamble(start + n, float(scores[n]), scores[n - LENGTH : n + LENGTH + 1]) for n in _peaks(scores)]

@@ -60,7 +60,7 @@ class Receiver:
         self._end = self._input.end
         rest = self._input.take(CHUNK)
         # Enough silence to push the last sample through the tone remover and the correlator.
-        yield from self._work(np.pad(rest, (0, -len(rest) % tones.HOP + 4 * tones.HOP)))
+        yield from self._work(np.pad(rest, (0, -len(rest) % tones.HOP + 5 * tones.HOP)))
 
     def _work(self, chunk: Array) -> Iterator[Heard]:
         clean, self._late = self._tones.process(chunk)[self._late :], 0

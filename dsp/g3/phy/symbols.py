@@ -55,4 +55,4 @@ def _pick(spectra: Array, turns: Array) -> Array:
 def cut_carriers(samples: Array, first: int, last: int) -> Array:
     """These rows, of the frame that `samples` start with. The carriers' powers add up to the signal's."""
     windows = _blanked_windows(samples, _STARTS[first:last])
-    return _pick(np.fft.fft(windows, norm="forward", out=windows), _TURNS[first:last])
+    return _pick(np.fft.fft(windows, norm="forward"), _TURNS[first:last])
