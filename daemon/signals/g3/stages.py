@@ -14,6 +14,7 @@ from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.g3.phy import layout
 from gridsniff.dsp.g3.phy.preamble import LENGTH
 from gridsniff.dsp.stream import Array, Fields
+from gridsniff.dsp.text import printable
 
 
 def _preamble(scores: Array) -> Stage:
@@ -112,9 +113,9 @@ class G3View(View):
             yield Stage(
                 "bytes",
                 "The bytes",
-                "From the segment control to the FCS.",
+                "From the segment control to the FCS, in hex and as text.",
                 {"mpdu": np.frombuffer(mpdu, np.uint8)},
-                text=hex_dump(mpdu),
+                text=f"{hex_dump(mpdu)}\n\n{printable(mpdu)}",
             )
 
     def content(self, record: Fields) -> str:
