@@ -1,23 +1,26 @@
-"""Compiles kernels with numba. A damaged or unwritable cache costs a recompilation and nothing else."""
+"""The kernels' cache. One that is damaged, stale or unwritable costs a recompilation and nothing else."""
 
 import pickle
 import zlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, TypeVar, cast
+from types import ModuleType
+from typing import Any
 
-from numba import njit
-from numba.core import event
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
-from gridsniff.dsp import compiling
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Reordering lets loops vectorise; NaN and infinity keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+def _called(function: Any) -> Iterator[Any]:
+    """The kernels that a function calls, directly or not."""
+    names = function.__code__.co_names
+    found = [function.__globals__.get(name) for name in names]
+    own_modules = [one for one in found if isinstance(one, ModuleType) and one.__name__.startswith("gridsniff.")]
+    for value in found + [vars(module).get(name) for module in own_modules for name in names]:
+        if callee := getattr(value, "py_func", None):
+            yield callee
+            yield from _called(callee)
 
 
 class _CheckedCode(CompileResultCacheImpl):  # type: ignore[misc]
@@ -34,8 +37,13 @@ class _CheckedCode(CompileResultCacheImpl):  # type: ignore[misc]
         return super().rebuild(context, pickle.loads(content))
 
 
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+class ForgivingCache(FunctionCache):  # type: ignore[misc]
     _impl_class = _CheckedCode
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """numba watches only the kernel's own file, though the code of those that it calls is built in."""
+        callees = [(one.__code__.co_code, one.__code__.co_consts) for one in _called(self._py_func)]
+        return *super()._index_key(signature, codegen), zlib.crc32(repr(callees).encode())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -52,22 +60,3 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, data: Any) -> None:
         with suppress(Exception):
             super().save_overload(signature, data)
-
-
-class _Herald(event.Listener):  # type: ignore[misc]
-    def on_start(self, started: Any) -> None:
-        while compiling.listeners:
-            compiling.listeners.pop()()
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Herald())
-
-
-def kernel(function: Function) -> Function:
-    compiled = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)(function)
-    with suppress(RuntimeError):  # no directory is writable
-        compiled._cache = _ForgivingCache(function)
-    return cast(Function, compiled)

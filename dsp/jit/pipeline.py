@@ -1,0 +1,142 @@
+"""A shorter way through numba's compiler, since a first use waits for it.
+
+- Passes for what no kernel uses are left out: closures, `with`, array expressions and unrolling.
+- A kernel that another calls is only linked in. numba would also optimise and assemble it alone, with a Python wrapper.
+- Allocation, `min`, `max` and complex products come from primitives.py.
+
+Whatever this cannot compile goes numba's usual way.
+"""
+
+import operator
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+from numba import types
+from numba.core import compiler, ir, lowering, typed_passes
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing.templates import AbstractTemplate
+
+from gridsniff.dsp.jit.primitives import STAND_INS, complex_product
+
+_LEFT_OUT = {
+    *("WithLifting", "InlineClosureLikes", "MakeFunctionToJitFunction", "InlineInlinables", "InlineOverloads"),
+    *("RewriteSemanticConstants", "RewriteDynamicRaises", "DeadBranchPrune", "NopythonRewrites"),
+    *("FindLiterallyCalls", "LiteralUnroll", "LiteralPropagationSubPipelinePass"),
+}
+
+
+class _Library(JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_functions(self, module: Any) -> None:
+        """The passes over the whole module include these."""
+        module.data_layout = self._codegen._data_layout
+
+
+class _LinkedLibrary(_Library):
+    def _optimize_final_module(self) -> None:
+        """Its caller's module does that."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Lower(lowering.Lower):  # type: ignore[misc]
+    def lower_binop(self, result_type: Any, expression: Any, operation: Any) -> Any:
+        kind = self.fndesc.calltypes[expression].return_type
+        if operation not in (operator.mul, operator.imul) or not isinstance(kind, types.Complex):
+            return super().lower_binop(result_type, expression, operation)
+        context, builder, names = self.context, self.builder, (expression.lhs.name, expression.rhs.name)
+        sides = (context.cast(builder, self.loadvar(name), self.typeof(name), kind) for name in names)
+        return context.cast(builder, complex_product(context, builder, kind, *sides), kind, result_type)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.BaseNativeLowering):  # type: ignore[misc]
+    _name, lowering_class = "gridsniff_lowering", _Lower
+
+    def __init__(self) -> None:
+        super().__init__()
+
+
+def _linked(function: Any, state: Any) -> Any:
+    """What a kernel calls in place of the kernel `function`. It is compiled with the caller's options."""
+    typing, target, flags = state.typingctx, state.targetctx, state.flags.copy()
+    flags.no_compile = flags.no_cpython_wrapper = True
+
+    def marker() -> None:
+        """Stands for the function in numba's tables."""
+
+    @cache
+    def signature_for(arguments: tuple[Any, ...]) -> Any:
+        library = _LinkedLibrary(target.codegen(), function.__name__)
+        result = compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library, LeanCompiler)
+        target.insert_user_function(result.fndesc, result.fndesc, [library])
+        described[result.signature.args] = result.fndesc
+        return result.signature
+
+    class Template(AbstractTemplate):  # type: ignore[misc]
+        key = marker
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            return signature_for(tuple(map(types.unliteral, arguments)))
+
+        def get_impl_key(self, signature: Any) -> Any:
+            return described[signature.args]
+
+    described: dict[tuple[Any, ...], Any] = {}
+    typing.insert_global(marker, types.Function(Template))
+    return marker
+
+
+_LINKED: dict[Any, Any] = {}
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Substitution(FunctionPass):  # type: ignore[misc]
+    _name = "gridsniff_substitution"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        named: dict[str, tuple[Any, Any]] = {}  # by variable: what it holds, and the assignment
+        for step in (step for block in state.func_ir.blocks.values() for step in block.find_insts(ir.Assign)):
+            value, operation = step.value, getattr(step.value, "op", None)
+            if isinstance(value, ir.Global):
+                named[step.target.name] = value.value, step
+            elif operation == "getattr" and isinstance(owner := named.get(value.value.name, [None])[0], ModuleType):
+                named[step.target.name] = getattr(owner, value.attr), step
+            elif operation == "call" and value.func.name in named and not value.kws:
+                callee, naming = named[value.func.name]
+                if isinstance(callee, Dispatcher):
+                    stand_in = _LINKED[callee] = _LINKED.get(callee) or _linked(callee.py_func, state)
+                else:
+                    stand_in = STAND_INS.get(callee) if len(value.args) == 2 else None
+                if stand_in:
+                    naming.value = ir.Global(callee.__name__, stand_in, naming.loc)
+        return True
+
+
+class LeanCompiler(compiler.CompilerBase):  # type: ignore[misc]
+    def compile_extra(self, function: Any) -> Any:
+        state = self.state
+        given = state.typingctx, state.targetctx, function, state.args, state.return_type, state.flags, state.locals
+        try:
+            return super().compile_extra(function)
+        except Exception:  # such as a newer numba's
+            return compiler.compile_extra(*given)
+
+    def define_pipelines(self) -> list[Any]:
+        state, lean = self.state, PassManager("lean")
+        if state.library is None:
+            state.library = _Library(state.targetctx.codegen(), state.func_id.func_qualname)
+            state.library.enable_object_caching()
+        for step, description in compiler.DefaultPassBuilder.define_nopython_pipeline(state).passes:
+            if step is typed_passes.NopythonTypeInference:
+                lean.add_pass(_Substitution, "substitute")
+            if step.__name__ not in _LEFT_OUT:
+                lean.add_pass(_Lowering if step is typed_passes.NativeLowering else step, description)
+        lean.finalize()
+        return [lean]
