@@ -27,7 +27,7 @@ def format_hz(value: float, unit: str = "Hz") -> str:
 
 def decibels(power_ratio: float) -> float | None:
     """A power ratio for a record: None where nothing was measured."""
-    return round(10 * math.log10(power_ratio), 1) if 0 < power_ratio < math.inf else None
+    return round(100 * math.log10(power_ratio)) / 10 if 0 < power_ratio < math.inf else None
 
 
 def share(part: float, whole: float) -> float | None:

@@ -1,47 +1,49 @@
 """Brings a band of real samples to baseband at a quarter of their rate. It equals a Mixer and a Resampler.
 
 The low-pass is moved up to the band, so it runs on the real samples and only for the outputs. They are dealt out into
-one row for each place in an output's period, and then the loops run along the outputs, which vectorises.
+one row for each place in an output's period, so that neighbouring outputs take neighbouring values.
 """
 
 import numpy as np
 
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.resampler import lowpass_table
-from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, filled, load, store, unzipped
 from gridsniff.dsp.stream import Array
 
 FACTOR = 4
-_RUN = 512
+_AT_ONCE = 4 * LANES  # outputs, so that no sum waits for the one before
+_RUN = 8 * _AT_ONCE
+_SPARE = np.zeros(FACTOR * (_AT_ONCE + LANES), np.float32)  # the kernel reads on to the end of its lanes
 
 
 @kernel
 def _filter(samples: Array, taps: Array, count: int) -> Array:
-    """`taps` has the shape (delay in outputs, 8): each place's real and imaginary part."""
-    result, reach = np.empty(2 * count, np.float32), _RUN + len(taps)
-    rows, real, imag = np.empty(FACTOR * reach, np.float32), np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
+    """Polyphase FIR. `count` is a multiple of _AT_ONCE."""
+    delays, reach = len(taps) // FACTOR, _RUN + len(taps)
+    result, rows = np.empty(count, np.complex64), np.empty(FACTOR * reach, np.float32)
     for start in range(0, count, _RUN):
-        size, source, target = min(_RUN, count - start), samples[FACTOR * start :], result[2 * start :]
-        first, second, third, fourth = rows, rows[reach:], rows[2 * reach :], rows[3 * reach :]
-        for n in range(size + len(taps) - 1):
-            first[n], second[n], third[n], fourth[n] = (
-                source[4 * n],
-                source[4 * n + 1],
-                source[4 * n + 2],
-                source[4 * n + 3],
-            )
-        for n in range(_RUN):
-            real[n] = imag[n] = 0
-        for delay in range(len(taps)):
-            a, b, c, d, own = first[delay:], second[delay:], third[delay:], fourth[delay:], taps[delay]
-            ar, ai, br, bi, cr, ci, dr, di = own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7]
-            for n in range(size):
-                w, x, y, z = a[n], b[n], c[n], d[n]
-                real[n] += w * ar + x * br + y * cr + z * dr
-                imag[n] += w * ai + x * bi + y * ci + z * di
-        for n in range(size):
-            target[2 * n], target[2 * n + 1] = real[n], imag[n]
+        size = min(_RUN, count - start)
+        for n in range(0, size + delays, LANES):
+            place = FACTOR * (start + n)
+            even, odd = unzipped(load(samples, place), load(samples, place + LANES))
+            later_even, later_odd = unzipped(load(samples, place + 2 * LANES), load(samples, place + 3 * LANES))
+            (first, third), (second, fourth) = unzipped(even, later_even), unzipped(odd, later_odd)
+            store(rows, n, first)
+            store(rows, reach + n, second)
+            store(rows, 2 * reach + n, third)
+            store(rows, 3 * reach + n, fourth)
+        for n in range(0, size, _AT_ONCE):
+            a = b = c = d = filled(0j)
+            for tap in range(len(taps)):
+                place, weight = (tap & 3) * reach + (tap >> 2) + n, taps[tap]
+                a, b = a + load(rows, place) * weight, b + load(rows, place + LANES) * weight
+                c, d = c + load(rows, place + 2 * LANES) * weight, d + load(rows, place + 3 * LANES) * weight
+            store(result, start + n, a)
+            store(result, start + n + LANES, b)
+            store(result, start + n + 2 * LANES, c)
+            store(result, start + n + 3 * LANES, d)
     return result
 
 
@@ -49,16 +51,16 @@ class RealDecimator:
     def __init__(self, rate_hz: float, center_hz: float, pass_hz: float, gain: float) -> None:
         low = lowpass_table(pass_hz / rate_hz, 1 / FACTOR - pass_hz / rate_hz)[0, ::2]
         times = np.arange(len(low)) - (len(low) // 2 - 1)
-        taps = (gain * low * np.exp(-2j * np.pi * center_hz / rate_hz * times)).astype(np.complex64)
-        self._taps, self._length = taps.view(np.float32).reshape(-1, 2 * FACTOR), len(low)
-        self._tape, self._mixer = Tape(np.float32, len(low) // 2 - 1), Mixer(-center_hz, rate_hz / FACTOR)
+        self._taps = (gain * low * np.exp(-2j * np.pi * center_hz / rate_hz * times)).astype(np.complex64)
+        self._held: Array = np.zeros(len(low) // 2 - 1, np.float32)
+        self._mixer = Mixer(-center_hz, rate_hz / FACTOR)
 
     def process(self, samples: Array) -> Array:
-        self._tape.append(samples)
-        count = max(0, (len(self._tape.data) - self._length) // FACTOR + 1)
-        filtered = _filter(self._tape.data, self._taps, count)
-        self._tape.take(count * FACTOR)
-        return self._mixer.process(filtered.view(np.complex64))
+        joined = np.concatenate((self._held, samples, _SPARE), dtype=np.float32)
+        end = len(joined) - len(_SPARE)
+        count = max(0, (end - len(self._taps)) // FACTOR + 1)
+        self._held = joined[count * FACTOR : end].copy()
+        return self._mixer.process(_filter(joined, self._taps, count + -count % _AT_ONCE)[:count])
 
     def flush(self) -> Array:
-        return self.process(np.zeros(self._length // 2, np.float32))
+        return self.process(np.zeros(len(self._taps) // 2, np.float32))

@@ -1,38 +1,39 @@
 """Finds the samples that an impulse has hit."""
 
+from typing import Any
+
 import numpy as np
 
+from gridsniff.dsp.blocks.power import trimmed_mean
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, load, power, store, where_above
 from gridsniff.dsp.stream import Array
 
 
 @kernel
-def impulse_weights(samples: Array, threshold: float) -> Array:
-    """1 for a sound sample. Where three neighbours average `threshold` times the usual power: usual over local."""
-    power = np.zeros(len(samples) + 2, np.float32)
-    for n in range(len(samples)):
-        power[n + 1] = samples[n].real ** 2 + samples[n].imag ** 2
-    usual = np.float32(np.inf)
-    for _ in range(4):
-        total = count = np.float32(0)
-        limit = np.float32(5) * usual
-        for n in range(len(power)):
-            total += power[n] if power[n] <= limit else np.float32(0)
-            count += np.float32(power[n] <= limit)
-        usual = total / count
-    weights = np.empty(len(samples), np.float32)
-    limit = np.float32(threshold) * usual
-    for n in range(len(samples)):
-        local = (power[n] + power[n + 1] + power[n + 2]) / np.float32(3)
-        weights[n] = usual / local if local > limit else np.float32(1)
-    return weights
+def window_powers(samples: Array, count: int, size: int, period: int) -> tuple[Array, float]:
+    """Of `count` windows of whole lanes, `period` apart: their samples' powers between two zeros, and the usual one."""
+    powers = np.empty(count * size + 2, np.float32)
+    powers[0] = powers[count * size + 1] = 0
+    for window in range(count):
+        for n in range(0, size, LANES):
+            store(powers, 1 + window * size + n, power(load(samples, window * period + n)))
+    return powers, trimmed_mean(powers, 1, count * size, 5.0)
 
 
 @kernel
-def phase_only(samples: Array) -> Array:
-    """Each sample at unit size, so that an impulse counts for no more than any other."""
-    result = np.empty(len(samples), np.complex64)
-    for n in range(len(samples)):
-        scale = np.float32(1) / np.sqrt(samples[n].real ** 2 + samples[n].imag ** 2 + np.float32(1e-36))
-        result[n] = complex(samples[n].real * scale, samples[n].imag * scale)
+def weights_at(powers: Array, place: int, usual: float, threshold: float) -> Any:
+    """Lanes of 1 for sound samples. Where three neighbours average `threshold` times the usual power: usual over local."""
+    local = (load(powers, place) + load(powers, place + 1) + load(powers, place + 2)) * (1 / 3)
+    return where_above(local, threshold * usual, usual / local, 1.0)
+
+
+@kernel
+def blanked(windows: Array, threshold: float) -> Array:
+    """`windows` have the shape (window, whole lanes)."""
+    count, size = windows.shape
+    result = np.empty((count, size), np.complex64)
+    powers, usual = window_powers(windows, count, size, size)
+    for n in range(0, count * size, LANES):
+        store(result, n, load(windows, n) * weights_at(powers, n, usual, threshold))
     return result

@@ -1,8 +1,12 @@
 """A frequency shift whose phase is an integer count, so that it does not drift however long it runs."""
 
+import math
+
 import numpy as np
 
+from gridsniff.dsp.blocks.streams import as_samples
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, load, store
 from gridsniff.dsp.stream import Array
 
 _TURN = 1 << 48
@@ -11,13 +15,15 @@ _RUN = 256  # samples that share one sine and cosine, and then take theirs from 
 
 @kernel
 def _mix(samples: Array, spin: Array, phase: int, step: int) -> Array:
-    mixed = np.empty(len(samples), np.complex64)
-    for start in range(0, len(samples), _RUN):
-        angle = 2 * np.pi * ((phase + start * step) & _TURN - 1) / _TURN
-        first = np.complex64(complex(np.cos(angle), np.sin(angle)))
-        source, target = samples[start : start + _RUN], mixed[start : start + _RUN]
-        for n in range(len(source)):
-            target[n] = source[n] * (spin[n] * first)
+    count = len(samples)
+    mixed = np.empty(count, np.complex64)
+    for start in range(0, count, _RUN):
+        angle, size = 2 * np.pi * ((phase + start * step) & _TURN - 1) / _TURN, min(_RUN, count - start)
+        first = np.complex64(complex(math.cos(angle), math.sin(angle)))
+        for n in range(0, size - size % LANES, LANES):
+            store(mixed, start + n, load(samples, start + n) * (load(spin, n) * first))
+        for n in range(size - size % LANES, size):
+            mixed[start + n] = samples[start + n] * (spin[n] * first)
     return mixed
 
 
@@ -34,8 +40,7 @@ class Mixer:
     def process(self, samples: Array) -> Array:
         if not self._step and not self._phase:
             return samples.astype(np.complex64, copy=False)
-        # A fresh array type would compile the kernel again.
-        samples = np.require(samples, np.complex64 if samples.dtype.kind == "c" else np.float32, ["C", "W"])
+        samples = as_samples(samples)
         mixed = _mix(samples, self._spin, self._phase, self._step)
         self._phase = (self._phase + len(samples) * self._step) % _TURN
         return mixed

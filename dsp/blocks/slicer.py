@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from gridsniff.dsp.blocks.streams import as_samples
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Array, Record, SampleBlock
 from gridsniff.dsp.units import format_hz
@@ -13,13 +14,25 @@ _LONGEST_SLICE = 1 << 20
 _LARGEST_SAMPLE = 1e6  # beyond it, float32 powers and their products overflow
 
 
+def _check_values(samples: Array, index: int) -> None:
+    values = samples.view(np.float32)
+    if (
+        np.vdot(values, values) <= _LARGEST_SAMPLE**2
+        or -_LARGEST_SAMPLE <= values.min() <= values.max() <= _LARGEST_SAMPLE
+    ):
+        return
+    place = int(np.argmin(np.abs(samples) <= _LARGEST_SAMPLE))
+    what = "too large to be a signal" if np.isfinite(samples[place]) else "NaN or infinite"
+    raise InputError(f"sample {index + place} is {what}: check the sample format, or mend the capture")
+
+
 class SlicedDecoder(ABC):
     """Subclasses see unbroken stretches in fixed slices, so their output cannot depend on the caller's blocks."""
 
     def __init__(self, slice_s: float) -> None:
         self._slice_s = slice_s
         self._first: SampleBlock | None = None
-        self._pending: list[Array] = []
+        self._pending: Array = np.empty(0, np.float32)  # the slice that is being filled
         self._pending_count = self._next_index = 0
         self._epoch_s: float | None = None
 
@@ -40,12 +53,8 @@ class SlicedDecoder(ABC):
     def feed(self, block: SampleBlock) -> list[Record]:
         if not 0 < block.rate_hz <= MAX_RATE_HZ:
             raise InputError(f"the sample rate must be above 0 and at most {format_hz(MAX_RATE_HZ, 'S/s')}")
-        samples = np.require(block.samples, np.complex64 if block.is_complex else np.float32, ["C", "W"])
-        values = samples.view(np.float32)
-        if len(samples) and not -_LARGEST_SAMPLE <= values.min() <= values.max() <= _LARGEST_SAMPLE:
-            place = int(np.argmin(np.abs(samples) <= _LARGEST_SAMPLE))
-            what = "too large to be a signal" if np.isfinite(samples[place]) else "NaN or infinite"
-            raise InputError(f"sample {block.index + place} is {what}: check the sample format, or mend the capture")
+        samples = as_samples(block.samples)
+        _check_values(samples, block.index)
         records = []
         first = self._first
         if first and (
@@ -61,24 +70,24 @@ class SlicedDecoder(ABC):
             self._epoch_s = block.time_s - self._next_index / block.rate_hz
         self._next_index += len(samples)
         size = max(1, min(round(self._slice_s * block.rate_hz), _LONGEST_SLICE))
-        while self._pending_count + len(samples) >= size:
-            head, samples = samples[: size - self._pending_count], samples[size - self._pending_count :]
-            whole, self._pending, self._pending_count = (
-                np.concatenate((*self._pending, head)) if self._pending else head,
-                [],
-                0,
-            )
-            records += self._process(whole)
-        if len(samples):
-            self._pending.append(samples.copy())  # the caller may reuse its array
-            self._pending_count += len(samples)
+        while len(samples):
+            if not self._pending_count and len(samples) >= size:
+                records += self._process(samples[:size])
+                samples = samples[size:]
+                continue
+            self._pending = self._pending if self._pending_count else np.empty(size, samples.dtype)
+            count = min(len(samples), size - self._pending_count)
+            self._pending[self._pending_count : self._pending_count + count] = samples[:count]
+            samples, self._pending_count = samples[count:], (self._pending_count + count) % size
+            if not self._pending_count:
+                records += self._process(self._pending)
         return records
 
     def _end_stretch(self) -> list[Record]:
         if self._first is None:
             return []
-        records = self._process(np.concatenate(self._pending)) if self._pending_count else []
-        self._first, self._pending, self._pending_count = None, [], 0
+        records = self._process(self._pending[: self._pending_count].copy()) if self._pending_count else []
+        self._first, self._pending_count = None, 0
         return records + self._finish()
 
     def flush(self) -> list[Record]:

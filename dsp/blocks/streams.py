@@ -8,6 +8,12 @@ import numpy as np
 from gridsniff.dsp.stream import Array, SampleBlock
 
 
+def as_samples(values: Array) -> Array:
+    """As kernels take them: another kind of array would compile them again."""
+    samples = np.ascontiguousarray(values, np.complex64 if values.dtype.kind == "c" else np.float32)
+    return samples if samples.flags.writeable else samples.copy()
+
+
 def blocks_until(
     samples: Iterable[Array], end_s: float, rate_hz: float, center_hz: float = 0.0
 ) -> Iterator[SampleBlock]:

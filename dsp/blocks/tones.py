@@ -2,53 +2,41 @@
 
 import numpy as np
 
+from gridsniff.dsp.blocks import fft
+from gridsniff.dsp.blocks.power import trimmed_mean
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, load, power, store, total, where_above
 from gridsniff.dsp.stream import Array
 
 HOP = 2048
 _SIZE = 2 * HOP
 _WINDOW = (np.sin(np.pi * np.arange(_SIZE) / _SIZE) ** 2).astype(np.float32)
 _BAND = 128  # bins that share one estimate of the floor
+_BANDS = _SIZE // _BAND
 _PEAK, _SKIRT = 45.0, 3.0  # times the floor; an OFDM pilot that never changes stays below the first
 _BUSY_CALLS = 16
 _SINUSOID = 18.0  # times the mean bin
 
 
 @kernel
-def _band_floors(power: Array) -> Array:
-    """Each band's mean, leaving out the bins far above it."""
-    floors = np.empty(len(power) // _BAND, np.float32)
-    for band in range(len(floors)):
-        bins = power[band * _BAND : (band + 1) * _BAND]
-        limit = np.float32(np.inf)
-        for _ in range(4):
-            total = count = np.float32(0)
-            for n in range(_BAND):
-                total += bins[n] if bins[n] <= limit else np.float32(0)
-                count += np.float32(bins[n] <= limit)
-            floors[band] = total / count
-            limit = np.float32(6) * floors[band]
-    return floors
-
-
-@kernel
 def _mark_tones(spectrum: Array, marked: Array) -> int:
-    power = np.empty(len(spectrum), np.float32)
-    for n in range(len(power)):
-        power[n] = spectrum[n].real ** 2 + spectrum[n].imag ** 2
-    floors = _band_floors(power)
-    found = 0
-    for band in range(len(floors)):
+    powers, floors, found = np.empty(_SIZE, np.float32), np.empty(_BANDS, np.float32), 0
+    for band in range(_BANDS):
+        for n in range(band * _BAND, (band + 1) * _BAND, LANES):
+            store(powers, n, power(load(spectrum, n)))
+        floors[band] = trimmed_mean(powers, band * _BAND, _BAND, 6.0)
+    for band in range(_BANDS):
         # The higher neighbour, so that the edge of a signal's band is no tone.
-        floor = max(floors[band - 1], floors[band], floors[(band + 1) % len(floors)])
-        for peak in range(band * _BAND, (band + 1) * _BAND):
-            if power[peak] > _PEAK * floor and not marked[peak]:
-                found += 1
-                for direction in (-1, 1):
-                    n = peak
-                    while power[n % len(power)] > _SKIRT * floor and abs(n - peak) < _BAND:
-                        marked[n % len(power)] = True
-                        n += direction
+        floor = max(floors[band], max(floors[band - 1], floors[(band + 1) % _BANDS]))
+        for run in range(band * _BAND, (band + 1) * _BAND, LANES):
+            for peak in range(run, run + LANES if total(where_above(load(powers, run), _PEAK * floor, 1, 0)) else 0):
+                if powers[peak] > _PEAK * floor and not marked[peak]:
+                    found += 1
+                    for direction in (-1, 1):
+                        n = peak
+                        while powers[n % _SIZE] > _SKIRT * floor and abs(n - peak) < _BAND:
+                            marked[n % _SIZE] = True
+                            n += direction
     return found
 
 
@@ -72,8 +60,7 @@ def without_sinusoids(rows: Array, period: int, most: int = 8) -> Array:
 
 
 def _spectrum(two_hops: Array) -> Array:
-    spectrum: Array = np.fft.fft(two_hops.ravel() * _WINDOW, norm="ortho")
-    return spectrum
+    return fft.transform(two_hops.ravel(), _WINDOW)
 
 
 class ToneRemover:
@@ -92,7 +79,7 @@ class ToneRemover:
         return self._busy > 0
 
     def process(self, samples: Array) -> Array:
-        joined = np.concatenate((self._held, samples))
+        joined = np.concatenate((self._held, samples), dtype=np.complex64)
         hops = joined.reshape(-1, HOP)
         self._held = hops[-1].copy()
         self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
@@ -109,6 +96,6 @@ class ToneRemover:
             if 0 < _mark_tones(spectrum, marked) <= self._most:
                 self._busy = _BUSY_CALLS
                 spectrum *= marked
-                hops[n : n + 2] -= np.fft.ifft(spectrum, norm="ortho").reshape(2, HOP)
+                hops[n : n + 2] -= fft.transform(spectrum, fft.flat(_SIZE, 1 / _SIZE), inverse=True).reshape(2, HOP)
         self._held_tones = -hops[-1]
         return joined[:-HOP]

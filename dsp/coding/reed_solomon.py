@@ -95,10 +95,11 @@ def _correct(word: Array, parity: int, first_root: int, powers: Array, times: Ar
     errors = len(locator) - 1
     if errors == 0 or errors > parity // 2:
         return -1 if errors else 0
-    places = [
-        place for place in range(len(word)) if not _evaluate(locator, powers[(place + 256 - len(word)) % 255], times)
-    ]
-    if len(places) != errors:
+    places, found = np.empty(len(word), np.int64), 0
+    for place in range(len(word)):  # Chien
+        places[found] = place
+        found += not _evaluate(locator, powers[(place + 256 - len(word)) % 255], times)
+    if found != errors:
         return -1
     evaluator, odd_terms = np.zeros(errors, np.int16), np.zeros(errors + 1, np.int16)
     for n in range(errors):
@@ -106,7 +107,7 @@ def _correct(word: Array, parity: int, first_root: int, powers: Array, times: Ar
         for m in range(n + 1):
             evaluator[n] ^= times[locator[m], syndromes[n - m]]
     flipped = 0
-    for place in places:  # Forney
+    for place in places[:found]:  # Forney
         point = powers[(place + 256 - len(word)) % 255]
         error = times[_evaluate(evaluator, point, times), inverses[_evaluate(odd_terms, point, times)]]
         error = times[error, point] if first_root else error

@@ -100,20 +100,20 @@ def _as_levels(soft: Array) -> Array:
 
 @kernel
 def _decode_block(levels: Array) -> Array:
-    metrics = np.full(STATES, -8000, np.int16)
-    metrics[0] = 0
+    metrics = np.zeros(STATES, np.int16)
+    metrics[0] = 8000
     return _trace_back(_forward(metrics, levels), 0)
 
 
 @kernel
-def _decode_floats(soft: Array) -> Array:
+def decode_floats(soft: Array) -> Array:
     return _decode_block(quantize(soft))
 
 
 def decode(soft: Array) -> Array:
     """Decode a block that starts and ends in state zero."""
     if soft.dtype.kind == "f":
-        return _decode_floats(np.ascontiguousarray(soft, np.float32))
+        return decode_floats(np.ascontiguousarray(soft, np.float32))
     return _decode_block(_as_levels(soft))
 
 

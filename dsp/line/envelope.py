@@ -3,9 +3,12 @@
 Time is cut into cells of about half a millisecond. The last few seconds of them are kept in rings.
 """
 
+import math
+
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total
 from gridsniff.dsp.stream import Array, Fields
 from gridsniff.dsp.units import decibels
 
@@ -25,41 +28,41 @@ def _scan(samples: Array, idle: Array, joined: int, floor: float, first: int, ri
     """
     size, powers = len(samples) // len(idle), np.zeros(len(idle) + 4, np.float32)
     for cell in range(len(idle)):
-        part, total = samples[cell * size : (cell + 1) * size], np.float32(0)
-        for n in range(size if idle[cell] else 0):
-            total += part[n].real ** 2 + part[n].imag ** 2
-        powers[cell + 2] = total / size
+        lanes = filled(0.0)
+        for n in range(cell * size, (cell + 1) * size if idle[cell] else 0, LANES):
+            lanes += power(load(samples, n))
+        powers[cell + 2] = total(lanes) / size
     usual = np.float32(np.inf)
     for _ in range(4):
-        total, count = np.float32(0), 0
+        whole, count = np.float32(0), 0
         for cell in range(len(idle)):
-            if idle[cell] and powers[cell + 2] <= np.float32(2) * usual:
-                total, count = total + powers[cell + 2], count + 1
-        usual = total / np.float32(max(count, 1))
+            is_quiet = idle[cell] & (powers[cell + 2] <= np.float32(2) * usual)
+            whole, count = whole + (powers[cell + 2] if is_quiet else np.float32(0)), count + is_quiet
+        usual = whole / np.float32(max(count, 1))
     floor = float(usual) if count >= 8 or not floor else floor
     last, peak = -joined - 1, 0.0
     for cell in range(len(idle)):
-        place = (first + cell) % len(rings)
+        place = (first + cell) % _RING
         rings[place, 0], rings[place, 1] = powers[cell + 2] if idle[cell] else -1.0, 0
         sums[0] += idle[cell]
-        limit = _IMPULSE * max(floor, powers[cell], powers[cell + 4]) + 1e-30
+        limit = _IMPULSE * max(floor, max(powers[cell], powers[cell + 4])) + 1e-30
         for n in range(cell * size, (cell + 1) * size if powers[cell + 2] * size > limit else 0):
-            power = samples[n].real ** 2 + samples[n].imag ** 2
-            if power > limit:
+            own = samples[n].real ** 2 + samples[n].imag ** 2
+            if own > limit:
                 if n - last > joined:
                     rings[place, 1] += 1
                     sums[1] += 1
-                    sums[3] += np.log(power)
-                    last, peak = n - 1, power
+                    sums[3] += math.log(own)
+                    last, peak = n - 1, own
                 sums[2] += n - last
-                sums[3] += np.log(max(power / peak, 1.0))
-                last, peak = n, max(peak, power)
+                sums[3] += math.log(max(own / peak, 1.0))
+                last, peak = n, max(peak, own)
     return floor
 
 
 class Envelope:
     def __init__(self, rate_hz: float, cell: int) -> None:
-        """Of a baseband at `rate_hz`, in cells of so many samples."""
+        """Of a baseband at `rate_hz`, in cells of so many samples, which fill whole lanes."""
         self._rate_hz, self._cell_s = rate_hz, cell / rate_hz
         self._rings = np.zeros((_RING, 2), np.float32)
         self._rings[:, 0] = -1

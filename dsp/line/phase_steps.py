@@ -1,10 +1,12 @@
 """Gray-coded steps of 2, 4 or 8 phases, and their soft bits."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import larger, paired, signed, store, store_woven, where_above
 from gridsniff.dsp.stream import Array
 
 _COS, _SIN = np.float32(np.cos(np.pi / 8)), np.float32(np.sin(np.pi / 8))
@@ -24,39 +26,34 @@ def step_points(bits: int) -> Array:
 
 
 @kernel
-def demap(steps: Array, weights: Array, bits: int, llrs: Array) -> float:
-    """Max-log soft bits of one symbol. Returns the sine of its mean phase error."""
-    pull, size = np.float32(0), np.float32(1e-30)
-    one = np.float32(1)
-    for k in range(len(steps)):
-        x, y = steps[k].real * weights[k], steps[k].imag * weights[k]
-        if bits == 1:
-            llrs[k, 0] = x
-            near_x, near_y = np.copysign(one, x), np.float32(0)
-        elif bits == 2:
-            a, b = x + y, x - y
-            llrs[k, 0], llrs[k, 1] = a, b
-            near_x = (np.copysign(one, a) + np.copysign(one, b)) / np.float32(2)
-            near_y = (np.copysign(one, a) - np.copysign(one, b)) / np.float32(2)
-        else:
-            # Turned by a sixteenth, the eight points sit symmetrically about the axes.
-            u, v = x * _COS - y * _SIN, x * _SIN + y * _COS
-            along, across = _COS * abs(u) + _SIN * abs(v), _SIN * abs(u) + _COS * abs(v)
-            best = max(along, across)
-            llrs[k, 0] = np.copysign(best - max(_COS * abs(u) - _SIN * abs(v), _SIN * abs(u) - _COS * abs(v)), v)
-            llrs[k, 1] = np.copysign(best - max(_COS * abs(v) - _SIN * abs(u), _SIN * abs(v) - _COS * abs(u)), u)
-            llrs[k, 2] = along - across
-            x, y = u, v
-            near_x = np.copysign(_COS if along > across else _SIN, u)
-            near_y = np.copysign(_SIN if along > across else _COS, v)
-        pull += y * near_x - x * near_y
-        size += x * near_x + y * near_y
-    return float(pull / size)
+def step_of(air: Array, place: int, bits: int) -> int:
+    """In eighths of a turn, from its Gray-coded bits at `place`."""
+    binary = step = 0
+    for bit in range(3):
+        if bit < bits:
+            binary ^= air[np.uint64(place + bit)]
+            step |= binary << (2 - bit)
+    return step
 
 
 @kernel
-def wrong_bits(llrs: Array, coded: Array) -> int:
-    count = 0
-    for n in range(len(llrs)):
-        count += (llrs[n] < 0) != (coded[n] != 0)
-    return count
+def demap(steps: Any, bits: int, llrs: Array, place: int) -> Any:
+    """Max-log soft bits of weighted steps in lanes, into (step, bit) from the step at `place`. Returns the nearest points."""
+    x, y = steps.real, steps.imag
+    if bits == 1:
+        store(llrs, place, x)
+        return paired(signed(1.0, x), 0.0)
+    if bits == 2:
+        store_woven(llrs, 2 * place, (x + y, x - y))
+        a, b = signed(0.5, x + y), signed(0.5, x - y)
+        return paired(a + b, a - b)
+    # Turned by a sixteenth, the eight points sit symmetrically about the axes.
+    u, v = x * _COS - y * _SIN, x * _SIN + y * _COS
+    x, y = signed(u, 1.0), signed(v, 1.0)
+    along, across = _COS * x + _SIN * y, _SIN * x + _COS * y
+    best = larger(along, across)
+    first = signed(best - larger(_COS * x - _SIN * y, _SIN * x - _COS * y), v)
+    second = signed(best - larger(_COS * y - _SIN * x, _SIN * y - _COS * x), u)
+    store_woven(llrs, 3 * place, (first, second, along - across))
+    x, y = where_above(along, across, _COS, _SIN), where_above(along, across, _SIN, _COS)
+    return paired(signed(x, u), signed(y, v)) * complex(_COS, -_SIN)

@@ -36,6 +36,10 @@ class Conventions:
     def __post_init__(self) -> None:
         check_choices(vars(self), CHOICES)
 
+    def __hash__(self) -> int:
+        """Of those that differ most, since every frame looks its set up several times."""
+        return hash(self.shift) ^ hash(self.header_crc)
+
     @classmethod
     def from_names(cls, chosen: dict[str, str]) -> "Conventions":
         check_choices(chosen, CHOICES)

@@ -168,7 +168,7 @@ class PrimeDecoder(SlicedDecoder):
             "mer_db": decibels(frame.quality.mer),
             "level_db": decibels(frame.quality.power),
             "level_unit": self._level_unit,
-            "pre_fec_ber": round(frame.quality.pre_fec_ber, 6),
+            "pre_fec_ber": round(frame.pre_fec_ber, 6),
             "margin_db": decibels(usable / 10 ** (scheme.textbook_snr_db / 10)),
         }
         # A coded frame's errors come in bursts, which do not repeat from frame to frame.

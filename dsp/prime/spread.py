@@ -5,7 +5,7 @@ Its power rises in two adjacent channels together and not in the gap between the
 
 import numpy as np
 
-from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.blocks.power import window_means
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.phy.layout import BAND_HZ, CHIRP
 from gridsniff.dsp.stream import Array
@@ -16,21 +16,12 @@ _RISE = 4.0
 _LEAST_VISIBLE_HZ = 5e3
 
 
-@kernel
 def rises(baseband: Array) -> list[int]:
     """Where the power rises and stays up for a header's length."""
-    powers = np.zeros(len(baseband) // CHIRP, np.float32)
-    for window in range(len(powers)):
-        part, total = baseband[window * CHIRP : (window + 1) * CHIRP], np.float32(0)
-        for n in range(CHIRP):
-            total += part[n].real ** 2 + part[n].imag ** 2
-        powers[window] = total
-    found = []
-    for n in range(2, len(powers) - 2):
-        level = min(powers[n + 1], powers[n + 2])
-        if max(powers[n - 2], powers[n - 1]) * _RISE < level <= powers[n] * _RISE:
-            found.append(n * CHIRP)
-    return found
+    powers = window_means(baseband, CHIRP)
+    limits, levels = powers * _RISE, np.minimum(powers[3:-1], powers[4:])
+    rising = (np.maximum(limits[:-4], limits[1:-3]) < levels) & (levels <= limits[2:-2])
+    return [(n + 2) * CHIRP for n in rising.nonzero()[0].tolist()]
 
 
 def spans_channels(samples: Array, rate_hz: float, center_hz: float | None, channel: int) -> bool:

@@ -5,10 +5,10 @@ import sys
 import numpy as np
 import pytest
 
-from gridsniff.dsp.blocks import correlator
+from gridsniff.dsp.blocks import correlator, fft
 from gridsniff.dsp.blocks.decimator import RealDecimator
 from gridsniff.dsp.blocks.impairments import gaussian
-from gridsniff.dsp.blocks.impulses import impulse_weights
+from gridsniff.dsp.blocks.impulses import blanked
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.blocks.retime import retime
@@ -57,9 +57,16 @@ def test_tone_remover_takes_the_tone_and_only_the_tone():
 
 
 def test_impulses_are_found_and_noise_is_spared():
-    samples = gaussian(np.random.default_rng(0), 5000, True)
+    samples = gaussian(np.random.default_rng(0), 5120, True)
     samples[1000] = 30
-    assert np.flatnonzero(impulse_weights(samples, 7.0) < 1).tolist() == [999, 1000, 1001]
+    assert np.flatnonzero(blanked(samples.reshape(-1, 128), 7.0).ravel() != samples).tolist() == [999, 1000, 1001]
+
+
+@pytest.mark.parametrize("size", [64, 128, 256, 512, 1024, 2048, 4096, 8192])
+def test_the_transform_equals_numpys(size):
+    rows, window = gaussian(np.random.default_rng(0), 2 * size, True).reshape(2, size), np.hanning(size).astype("f4")
+    assert fft.transform(rows, window) == pytest.approx(np.fft.fft(rows * window), abs=1e-4 * size**0.5)
+    assert fft.transform(rows, fft.flat(size, 1 / size), inverse=True) == pytest.approx(np.fft.ifft(rows), abs=1e-6)
 
 
 def test_frequencies_as_people_write_them():
@@ -115,7 +122,7 @@ def test_the_correlator_equals_a_plain_correlation_of_phases():
     random = np.random.default_rng(5)
     samples = random.normal(size=(2000, 2)).astype(np.float32).view(np.complex64)[:, 0]
     waveforms, held = np.exp(2j * np.pi * random.random((2, 128))), np.ones((2, 7), np.float32)
-    powers = correlator.append_phase_powers(held, samples, 4, 384, correlator.matched_spectra(waveforms))
+    powers = correlator.append_phase_powers(held, samples, 4, 384, correlator.matched_spectra(waveforms, 512))
     plain = [np.abs(np.correlate(samples / np.abs(samples), one) / 128)[: 4 * 384] ** 2 for one in waveforms]
     np.testing.assert_allclose(powers, np.hstack((held, plain)), atol=1e-6)
 

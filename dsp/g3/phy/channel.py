@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, load
 from gridsniff.dsp.line.carriers import smooth_noise
 from gridsniff.dsp.line.phase_steps import EIGHTHS, demap
 from gridsniff.dsp.stream import Array
@@ -153,17 +154,21 @@ def symbol_noise(rows: Array, gain: Array, noise: Array) -> Array:
 @kernel
 def soft_steps(rows: Array, before: Array, gain: Array, noise: Array, bits: int, coherent: bool) -> tuple[Array, Array]:
     """Each carrier against the symbol before it, or if `coherent` against `before` alone; and their soft bits."""
-    steps, air = np.empty_like(rows), np.empty((len(rows), rows.shape[1], bits), np.float32)
-    factors, weights = symbol_noise(rows, gain, noise), np.empty(len(gain), np.float32)
+    count, factors = len(gain), symbol_noise(rows, gain, noise)
+    steps, air = np.empty((len(rows), count), np.complex64), np.empty((len(rows), count, bits), np.float32)
+    weighted = np.empty(count, np.complex64)
     for row in range(len(rows)):
         is_own = coherent or row == 0
         reference, factor = (
             before if is_own else rows[row - 1],
             factors[row] + (np.float32(1) if is_own else factors[row - 1]),
         )
-        for k in range(len(gain)):
-            steps[row, k], weights[k] = rows[row, k] * reference[k].conjugate(), np.float32(1) / (noise[k] * factor)
-        demap(steps[row], weights, bits, air[row])
+        for k in range(count):
+            steps[row, k] = rows[row, k] * reference[k].conjugate()
+            weighted[k] = steps[row, k] * (np.float32(1) / (noise[k] * factor))
+        for run in range(0, count, LANES):
+            k = min(run, count - LANES)  # a mask leaves more carriers than there are lanes
+            demap(load(weighted, k), bits, air, row * count + k)
     return steps, air
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsniff.dsp.blocks.impulses import phase_only
+from gridsniff.dsp.blocks import correlator
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.g3.phy import transmitter
 from gridsniff.dsp.g3.phy.layout import DECIMATION, PREAMBLE
@@ -14,27 +14,15 @@ from gridsniff.dsp.stream import Array
 # A clean preamble scores about 1, and noise about 0.005.
 WORTH_TRYING, SURELY_A_PREAMBLE = 0.07, 0.2
 LENGTH = PREAMBLE // DECIMATION
-_SIZE, _HOP = 4800, 4096  # a chunk is then eight whole blocks, which the FFT takes four at a time
-_SENT = transmitter.preamble()[::DECIMATION]
-_MATCHED = (np.conj(np.fft.fft(_SENT, _SIZE)) / np.abs(_SENT).sum()).astype(np.complex64)
+_SIZE = 4096
+_HOP = _SIZE - LENGTH
+_MATCHED = correlator.matched_spectra(transmitter.preamble()[None, ::DECIMATION], _SIZE)
 
 
 class Preamble(NamedTuple):
     position: int
     score: float
     profile: Array  # the score from a preamble's length before to as far after
-
-
-@kernel
-def _append_scores(held: Array, correlation: Array) -> Array:
-    scores = np.empty(len(held) + len(correlation) * _HOP, np.float32)
-    for n in range(len(held)):
-        scores[n] = held[n]
-    for block in range(len(correlation)):
-        source, target = correlation[block], scores[len(held) + block * _HOP :]
-        for n in range(_HOP):
-            target[n] = source[n].real ** 2 + source[n].imag ** 2
-    return scores
 
 
 @kernel
@@ -60,21 +48,16 @@ def _peaks(scores: Array) -> list[int]:
 
 class PreambleFinder:
     def __init__(self) -> None:
-        self._phases = Tape(lead_in=LENGTH)  # a capture may start inside its first preamble
+        self._samples = Tape(lead_in=LENGTH)  # a capture may start inside its first preamble
         self._scores: Array = np.zeros(2 * LENGTH, np.float32)
         self.searched_to = -2 * LENGTH
 
     def process(self, samples: Array) -> list[Preamble]:
-        self._phases.append(phase_only(samples))
-        if (hops := (len(self._phases.data) - _SIZE) // _HOP + 1) < 1:
+        self._samples.append(samples)
+        if (hops := (len(self._samples.data) - LENGTH) // _HOP) < 1:
             return []
-        item = self._phases.data.itemsize
-        spectra = np.fft.fft(
-            np.ndarray((hops, _SIZE), np.complex64, self._phases.data, strides=(_HOP * item, item)), norm="ortho"
-        )
-        spectra *= _MATCHED
-        self._phases.take(hops * _HOP)
-        scores = _append_scores(self._scores, np.fft.ifft(spectra, norm="ortho"))
+        (scores,) = correlator.append_phase_powers(self._scores[None], self._samples.data, hops, _HOP, _MATCHED)
+        self._samples.take(hops * _HOP)
         start, self._scores = self.searched_to - LENGTH, scores[-2 * LENGTH :].copy()
         self.searched_to += hops * _HOP
         return [Preamble(start + n, float(scores[n]), scores[n - LENGTH : n + LENGTH + 1]) for n in _peaks(scores)]

@@ -19,7 +19,7 @@ from gridsniff.dsp.line.condition import LineCondition, idle_cells
 from gridsniff.dsp.stream import Array, Fields
 
 CHUNK = 16 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
-CELL = 50
+CELL = 48
 _MOST_TONES = 10  # a preamble is 36 of them
 _MARGIN = 2 * LENGTH
 _EDGE = 16

@@ -13,6 +13,7 @@ from gridsniff.dsp.coding import convolutional, viterbi
 from gridsniff.dsp.g3.phy.header import Header
 from gridsniff.dsp.g3.phy.layout import HEADER_BITS, HEADER_COPIES, Carriers, header_symbols
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.line.phase_steps import step_of
 from gridsniff.dsp.stream import Array
 
 
@@ -39,11 +40,7 @@ def _lay(bits: Array, places: Array, air: Array, size: int, width: int) -> tuple
                 wrong, along, spread = wrong + (soft < 0), along + soft, spread + soft * soft
     steps = np.empty(size // width, np.uint8)
     for n in range(len(steps)):
-        binary = step = 0
-        for bit in range(width):
-            binary ^= 1 if labels[n * width + bit] else 0  # undoes the Gray code
-            step |= binary << (2 - bit)
-        steps[n] = step
+        steps[n] = step_of(labels, n * width, width)
     return steps, wrong, along / np.sqrt(spread)
 
 

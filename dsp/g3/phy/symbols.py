@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from gridsniff.dsp.blocks.impulses import impulse_weights
+from gridsniff.dsp.blocks import fft
+from gridsniff.dsp.blocks.impulses import blanked
 from gridsniff.dsp.g3.phy import layout
-from gridsniff.dsp.g3.phy.layout import BINS, CARRIERS, CENTER_BIN, DECIMATION, FFT_SIZE, HEADER_START, PREFIX, SYMBOL
+from gridsniff.dsp.g3.phy.layout import BINS, CENTER_BIN, DECIMATION, FFT_SIZE, HEADER_START, PREFIX, SYMBOL
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, load, store
 from gridsniff.dsp.stream import Array
 
 SYNC_ROWS = 7  # the preamble's windows come first
@@ -30,29 +32,16 @@ def samples_needed(symbols: int) -> int:
 
 
 @kernel
-def _blanked_windows(samples: Array, starts: Array) -> Array:
+def _windows(samples: Array, starts: Array) -> Array:
     windows = np.empty((len(starts), _SIZE), np.complex64)
     for row in range(len(starts)):
-        source = samples[starts[row] : starts[row] + _SIZE]
-        for n in range(_SIZE):
-            windows[row, n] = source[n]
-    flat = windows.ravel()
-    weights = impulse_weights(flat, _IMPULSE)
-    for n in range(len(flat)):
-        flat[n] *= weights[n]
-    return windows
-
-
-@kernel
-def _pick(spectra: Array, turns: Array) -> Array:
-    carriers = np.empty((len(spectra), CARRIERS), np.complex64)
-    for row in range(len(spectra)):
-        for k in range(CARRIERS):
-            carriers[row, k] = spectra[row, _PLACES[k]] * turns[row, k]
-    return carriers
+        for n in range(0, _SIZE, LANES):
+            store(windows, row * _SIZE + n, load(samples, starts[row] + n))
+    return blanked(windows, _IMPULSE)
 
 
 def cut_carriers(samples: Array, first: int, last: int) -> Array:
     """These rows, of the frame that `samples` start with. The carriers' powers add up to the signal's."""
-    windows = _blanked_windows(samples, _STARTS[first:last])
-    return _pick(np.fft.fft(windows, norm="forward"), _TURNS[first:last])
+    spectra = fft.transform(_windows(samples, _STARTS[first:last]), fft.flat(_SIZE, 1 / _SIZE))
+    carriers: Array = spectra.take(_PLACES, axis=1) * _TURNS[first:last]
+    return carriers

@@ -1,28 +1,34 @@
 """Estimates of the line: each carrier's gain and each carrier's noise."""
 
+import math
+
 import numpy as np
 
+from gridsniff.dsp.blocks import fft
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, load, store, total
 from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, OFFSETS
 from gridsniff.dsp.stream import Array
 
 TINY = 1e-30
-# Orthonormal polynomials: the first n describe echoes up to about n / 2.4 samples from the main path.
-_BASIS = np.ascontiguousarray(np.linalg.qr(np.polynomial.legendre.legvander(OFFSETS / 48, 44))[0].T, np.float32)
+WIDE = 7 * LANES  # the carriers, and zeros up to whole lanes
+PADDED = WIDE + 2 * LANES  # with room to look ahead
+_TERMS = 45
+# Orthonormal polynomials, by term: the first n describe echoes up to about n / 2.4 samples from the main path.
+BASIS = np.zeros((_TERMS, WIDE), np.float32)
+BASIS[:, :CARRIERS] = np.linalg.qr(np.polynomial.legendre.legvander(OFFSETS / 48, _TERMS - 1))[0].T
 _SLOPE_GRID = 1024
 
 
 def spectra(windows: Array) -> Array:
     """The 97 carriers of each window of 128 samples, scaled so that their powers add up to the signal's."""
-    carriers: Array = np.fft.fft(windows, norm="forward").take(OFFSETS, axis=-1)
-    return carriers
+    return fft.transform(windows, fft.flat(FFT_SIZE, 1 / FFT_SIZE)).take(OFFSETS, axis=-1)
 
 
 def waveforms(carriers: Array) -> Array:
     full = np.zeros((len(carriers), FFT_SIZE), np.complex64)
-    full[:, OFFSETS] = carriers * np.float32(FFT_SIZE)
-    windows: Array = np.fft.ifft(full)
-    return windows
+    full[:, OFFSETS] = carriers
+    return fft.transform(full, fft.flat(FFT_SIZE), inverse=True)
 
 
 def power(values: Array) -> Array:
@@ -40,43 +46,51 @@ def phase_slope(values: Array) -> float:
 @kernel
 def _mean_slope(raw: Array) -> float:
     """Neighbours give the slope with no ambiguity, and carriers further apart refine it where they agree."""
-    slope = first = 0.0
+    slope = nearest = 0.0
     for lag in (1, 6, 24):
-        total = 0j
-        for k in range(CARRIERS - lag):
-            total += raw[k + lag] * raw[k].conjugate()
-        total *= np.exp(-1j * slope * lag) / (CARRIERS - lag)
-        first = first or abs(total)
-        if abs(total) >= 0.7 * first:
-            slope += np.angle(total) / lag
+        sums = filled(0j)
+        for k in range(0, WIDE, LANES):
+            sums += load(raw, k + lag) * conjugate(load(raw, k))
+        turn = total(sums) * complex(math.cos(slope * lag), -math.sin(slope * lag))
+        size = math.sqrt(turn.real**2 + turn.imag**2) / (CARRIERS - lag)
+        nearest = nearest or size
+        if size >= 0.7 * nearest:
+            slope += math.atan2(turn.imag, turn.real) / lag
     return slope
 
 
 @kernel
-def smooth_gain(raw: Array, variance: float) -> tuple[Array, int]:
-    """Fit noisy per-carrier gains with as many terms as stand clear of `variance`. Returns the fit and that count."""
-    slope, basis = _mean_slope(raw), _BASIS
-    ramp = np.empty(CARRIERS, np.complex64)
-    level = np.empty(CARRIERS, np.complex64)
-    turn, step = 1 + 0j, complex(np.cos(slope), np.sin(slope))
-    for k in range(CARRIERS):
-        ramp[k], level[k] = turn, raw[k] * turn.conjugate()
+def smooth_in_place(raw: Array, variance: float, basis: Array) -> int:
+    """Fits PADDED noisy gains with as many terms of `basis` as stand clear of `variance`. Returns that count."""
+    slope, ramp, weights = _mean_slope(raw), np.empty(WIDE, np.complex64), np.empty(_TERMS, np.complex64)
+    turn, step = 1 + 0j, complex(math.cos(slope), math.sin(slope))
+    for k in range(LANES):
+        ramp[k] = turn
         turn *= step
-    weights = np.zeros(len(basis), np.complex64)
+    run = load(ramp, 0)
+    for k in range(0, WIDE, LANES):
+        store(ramp, k, run)
+        store(raw, k, load(raw, k) * conjugate(run))
+        run *= turn
     order, gain, best = 1, 0.0, -np.inf
-    for n in range(len(basis)):
-        real = imag = np.float32(0)
-        for k in range(CARRIERS):
-            real += basis[n, k] * level[k].real
-            imag += basis[n, k] * level[k].imag
-        weights[n] = complex(real, imag)
-        gain += float(real * real + imag * imag) - 2.2 * variance
+    for n in range(_TERMS):
+        sums = filled(0j)
+        for k in range(0, WIDE, LANES):
+            sums += load(raw, k) * load(basis, n * WIDE + k)
+        weights[n] = weight = total(sums)
+        gain += weight.real**2 + weight.imag**2 - 2.2 * variance
         if gain > best:
             order, best = n + 1, gain
-    fitted = np.zeros(CARRIERS, np.complex64)
-    for n in range(order):
-        for k in range(CARRIERS):
-            fitted[k] += weights[n] * basis[n, k]
-    for k in range(CARRIERS):
-        fitted[k] *= ramp[k]
-    return fitted, order
+    for k in range(0, WIDE, LANES):
+        sums = filled(0j)
+        for n in range(order):
+            sums += load(basis, n * WIDE + k) * weights[n]
+        store(raw, k, sums * load(ramp, k))
+    return order
+
+
+def smooth_gain(raw: Array, variance: float) -> tuple[Array, int]:
+    """The fit of 97 gains, and its number of terms."""
+    padded = np.zeros(PADDED, np.complex64)
+    padded[:CARRIERS] = raw
+    return padded[:CARRIERS], smooth_in_place(padded, variance, BASIS)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridsniff.dsp.blocks.impulses import impulse_weights
+from gridsniff.dsp.blocks.impulses import blanked
 from gridsniff.dsp.blocks.tones import without_sinusoids
 from gridsniff.dsp.coding import bcjr
 from gridsniff.dsp.jit import kernel
@@ -89,7 +89,7 @@ class CoherentDetector:
         # What is left of a tone, or the slice of signal that went with it, shows once the frame is taken away.
         if self._has_tones:
             residual = without_sinusoids(residual * self._restart.conj(), SYMBOL) * self._restart
-        errors = channel.spectra(residual * impulse_weights(residual.ravel(), _RESIDUAL_IMPULSE).reshape(count, -1))
+        errors = channel.spectra(blanked(residual, _RESIDUAL_IMPULSE))
         self._carriers = expected + errors
         spread = channel.power(errors) + channel.power(self.gain) * np.maximum(1 - channel.power(self._points), 0)
         readings = count + _IDLE_READINGS
@@ -98,8 +98,8 @@ class CoherentDetector:
         by_symbol = (spread / by_carrier).sum(axis=1, keepdims=True) / CARRIERS
         self.noise = by_carrier * np.where(by_symbol > 1.3, by_symbol, np.float32(1))
 
-    def passes(self, section: Section, anchors: Array | None = None) -> Iterator[tuple[Array, Array]]:
-        """Yield the decided bits and their coded LLRs after each pass. `anchors` are pilots' points, zero elsewhere."""
+    def passes(self, section: Section, anchors: Array | None = None) -> Iterator[Array]:
+        """Yield the decided bits after each pass. `anchors` are pilots' points, zero elsewhere."""
         used = section.used_coded_bits
         from_code = np.zeros(len(section.places) // section.copies, np.float32)
         from_code[used:] = bcjr.LLR_LIMIT  # the padding is zeros
@@ -108,8 +108,8 @@ class CoherentDetector:
             matched = self._matched()
             own = matched[self._first :] if anchors is None else matched[self._first :] + 10 * anchors
             air, self._points[self._first :] = trellis.detect(own, section.to_air(section.descramble(priors)))
+            yield section.read(air).bits
             llrs = section.from_air(air)
-            yield section.decide(llrs), llrs
             combined = section.combined(llrs)
             if section.coded:
                 from_code[:used] = bcjr.extrinsic(combined[:used])

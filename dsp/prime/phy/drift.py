@@ -20,9 +20,9 @@ _ANY_PHASE = 100.0
 @kernel
 def _smooth(measured: Array, variances: Array, total: int, turn: float, center_bin: float, jump: float) -> Array:
     """Kalman filter and Durbin-Koopman smoother. In and out: (symbol, 2), a phase and a slope; it predicts to `total`."""
-    state, spread = np.zeros(4), np.zeros((4, 4))
-    states, spreads = np.empty((total, 4)), np.empty((total, 4, 4))
-    gains, surprises = np.zeros((total, 2, 4)), np.zeros((total, 2))
+    state, spread = np.zeros(4, np.float64), np.zeros((4, 4), np.float64)
+    states, spreads = np.empty((total, 4), np.float64), np.empty((total, 4, 4), np.float64)
+    gains, surprises = np.zeros((total, 2, 4), np.float64), np.zeros((total, 2), np.float64)
     state[_TURN] = turn
     for i in range(4):
         spread[i, i] = _AT_FIRST[i]
@@ -52,7 +52,7 @@ def _smooth(measured: Array, variances: Array, total: int, turn: float, center_b
         spread[_PHASE, _SLOPE] += center_bin * _WANDER
         spread[_SLOPE, _PHASE] += center_bin * _WANDER
         spread[_SLOPE, _SLOPE] += _WANDER
-    fitted, back = np.empty((total, 2)), np.zeros(4)
+    fitted, back = np.empty((total, 2), np.float64), np.zeros(4, np.float64)
     for t in range(total - 1, -1, -1):
         back[_TURN] += back[_PHASE]
         back[_TILT] += back[_SLOPE]
@@ -83,7 +83,7 @@ def _turns(course: Array) -> Array:
 @kernel
 def _newton_step(course: Array, matched: Array, points: Array, sure: Array) -> tuple[Array, Array]:
     """Where each symbol's log-likelihood peaks by phase and by slope, and the variance of that."""
-    measured, variances = np.empty((len(matched), 2)), np.empty((len(matched), 2))
+    measured, variances = np.empty((len(matched), 2), np.float64), np.empty((len(matched), 2), np.float64)
     for t in range(len(matched)):
         known = pull = tilt = np.float32(0)
         information = leverage = np.float32(1e-6)

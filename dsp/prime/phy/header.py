@@ -4,7 +4,7 @@ A, 84 bits:  PROTOCOL 4, LEN 6, PAD_LEN 6, MAC_H 54, CRC 8, six zeros
 B, 42 bits:  PROTOCOL 4, LEN 8, PAD_LEN 9, zeros 3, CRC 12, six zeros
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,7 @@ _CRC12 = 0x180F
 _BY_PROTOCOL = {scheme.protocol: scheme for scheme in ALL_SCHEMES.values()}
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     scheme: Scheme
     symbols: int
     pad_bytes: int

@@ -8,12 +8,13 @@ import numpy as np
 
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.line.budget import Budget
-from gridsniff.dsp.line.phase_steps import EIGHTHS, wrong_bits
+from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime.conventions import CHOICES, Conventions
-from gridsniff.dsp.prime.phy import channel, differential, quality, search, section, transmitter
+from gridsniff.dsp.prime.phy import channel, differential, search, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
 from gridsniff.dsp.prime.phy.drift import Drift
+from gridsniff.dsp.prime.phy.header_fit import Fit, fit_header, with_free_pilots
 from gridsniff.dsp.prime.phy.layout import CARRIERS, CHIRP, OFFSETS, TYPE_B, Form
 from gridsniff.dsp.prime.phy.preamble import Preamble
 from gridsniff.dsp.prime.phy.symbols import blanked_carriers, cut_carriers, cut_windows
@@ -30,7 +31,7 @@ class HeaderFit(NamedTuple):
     """A header that passed its check, and what its symbols say of the line."""
 
     header: phy_header.Header
-    line: quality.Fit
+    line: Fit
     bits: Array
     bit_errors: int
     offset: float  # the frequency error that is to be taken out
@@ -75,7 +76,7 @@ class HeaderReader:
             part = section.header_section(conventions, form)
             llrs = part.from_air(air)
             stages.update(header_carriers=carriers, header_steps=steps, header_llrs=llrs, header_section=part)
-            stages.update(header_bits=fit.bits if fit else part.decide(llrs), conventions=conventions)
+            stages.update(header_bits=fit.bits if fit else part.read(air).bits, conventions=conventions)
         return result
 
     def _search(self, heard: _Heard, sweep: str) -> HeaderFit | str | None:
@@ -109,7 +110,7 @@ class HeaderReader:
             passes = self._detector(heard, gain, anchors, shape).passes(
                 section.header_section(conventions, form), anchors
             )
-            for bits, _ in islice(passes, _HEADER_PASSES):
+            for bits in islice(passes, _HEADER_PASSES):
                 if _is_settled(result := self._fit(heard, conventions, bits)):
                     return result
         return None
@@ -143,38 +144,30 @@ class HeaderReader:
     def _fit(self, heard: _Heard, conventions: Conventions, bits: Array | None = None) -> HeaderFit | str:
         """With the differential detector's bits, unless others are given."""
         part = section.header_section(conventions, heard.form)
-        llrs = part.from_air(heard.air)
-        bits = part.decide(llrs) if bits is None else bits
+        bits, coded, wrong = part.read(heard.air, bits)
         header = phy_header.unpack(bits, conventions, heard.form)
         if isinstance(header, str):
             return header
-        coded, offset = part.encode(bits), 0.0
-        line, conventions = self._fit_line(heard, part, coded, conventions)
+        (line, conventions), offset = self._fit_line(heard, part.steps(coded), conventions), 0.0
         for _ in range(2):
             if line.snr * line.offset**2 > _REFIT:
                 offset += line.offset
-                line = quality.fit_header(cut_carriers(heard.samples, self._restart, offset), line.points)
+                line = fit_header(cut_carriers(heard.samples, self._restart, offset), line.points)
         if line.snr * line.offset**2 > _LEAKAGE:
             offset, line = offset + line.offset, line._replace(offset=0.0)
         if line.snr < _LEAST_SNR[heard.form.name]:
             return "header_crc"
-        return HeaderFit(header, line, bits, wrong_bits(llrs, coded), offset, conventions)
+        return HeaderFit(header, line, bits, wrong, offset, conventions)
 
-    def _fit_line(
-        self, heard: _Heard, part: section.Section, coded: Array, conventions: Conventions
-    ) -> tuple[quality.Fit, Conventions]:
+    def _fit_line(self, heard: _Heard, steps: Array, conventions: Conventions) -> tuple[Fit, Conventions]:
         """The pilots' sequence is unconfirmed, so a header that fits far better with other pilots gets those."""
-
-        def with_pilots(pilot_pn: str) -> quality.Fit:
-            pilots = section.pilot_phases(pilot_pn, heard.form)[0]
-            return quality.fit_header(heard.carriers, part.header_points(coded, pilots))
-
-        line = with_pilots(conventions.pilot_pn)
+        line = fit_header(heard.carriers, section.header_points(steps, conventions.pilot_pn, heard.form))
         if line.snr < 3:
             for pilot_pn in set(self._adoption.open_values("pilot_pn")) - {conventions.pilot_pn}:
-                if (other := with_pilots(pilot_pn)).snr > line.snr:
+                other = fit_header(heard.carriers, section.header_points(steps, pilot_pn, heard.form))
+                if other.snr > line.snr:
                     line, conventions = other, replace(conventions, pilot_pn=pilot_pn)
-            free = quality.fit_header(heard.carriers, quality.with_free_pilots(heard.carriers, line.points))
+            free = fit_header(heard.carriers, with_free_pilots(heard.carriers, line.points))
             line = free if free.snr > max(2 * line.snr, 2.5) else line
         return line, conventions
 

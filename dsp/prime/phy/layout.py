@@ -8,6 +8,7 @@ Each symbol has 97 carriers. Data rides on the phase step from one carrier to th
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ class Scheme:
     textbook_snr_db: float  # where plain differential detection loses a tenth of 100-byte frames
     copies: int = 1
 
-    @property
+    @cached_property
     def symbol_bytes(self) -> int:
         """In one symbol and its copies."""
         return STEPS * self.bits // (16 if self.coded else 8)

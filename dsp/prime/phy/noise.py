@@ -11,22 +11,22 @@ from gridsniff.dsp.stream import Array
 _MEMORY = 256  # windows
 _MOST_AT_ONCE = 16
 _FEWEST = 12
+_ALL_IDLE = np.ones(4, np.bool_).view(np.uint32)
 
 
 @kernel
-def _quiet_mean(carriers: Array) -> tuple[Array, int]:
-    """Each carrier's mean power, and over how many windows. Louder ones hold a frame that was not understood."""
-    totals, mean = np.zeros(len(carriers), np.float32), np.zeros(CARRIERS, np.float32)
-    for window in range(len(carriers)):
-        for k in range(CARRIERS):
-            totals[window] += carriers[window, k].real ** 2 + carriers[window, k].imag ** 2
-    limit, count = 2.2 * totals.min(), 0
-    for window in range(len(carriers)):
+def _quiet_mean(carriers: Array, totals: Array) -> tuple[Array, float, int]:
+    """Each carrier's mean power, their sum, and over how many windows. Louder ones hold a frame that was not understood."""
+    mean, limit, whole, count = np.zeros(CARRIERS, np.float32), np.inf, 0.0, 0
+    for window in range(len(totals)):
+        limit = min(limit, 2.2 * totals[window])
+    for window in range(len(totals)):
         if totals[window] <= limit:
             count += 1
+            whole += (totals[window] - whole) / count
             for k in range(CARRIERS):
-                mean[k] += (carriers[window, k].real ** 2 + carriers[window, k].imag ** 2 - mean[k]) / count
-    return mean, count
+                mean[k] += (carriers[window, k].real ** 2 + carriers[window, k].imag ** 2 - mean[k]) / np.float32(count)
+    return mean, whole, count
 
 
 class NoiseTracker:
@@ -37,15 +37,16 @@ class NoiseTracker:
         self.shape: Array = np.ones(CARRIERS, np.float32)  # each carrier's noise over the mean
 
     def update(self, windows: Array, idle: Array) -> float | None:
-        """Takes the windows whose flags all say that they are idle; returns their in-band power."""
-        if not len(places := np.flatnonzero(idle.all(axis=1))):
+        """Takes the windows whose four flags all say that they are idle; returns their in-band power."""
+        if not len(places := (idle.view(_ALL_IDLE.dtype)[:, 0] == _ALL_IDLE).nonzero()[0]):
             return None
-        reading, count = _quiet_mean(blanked_carriers(windows[places[:: -(-len(places) // _MOST_AT_ONCE)]]))
-        if (total := float(reading.sum())) < self._mean.sum() / 4:
+        carriers = blanked_carriers(windows[places[:: -(-len(places) // _MOST_AT_ONCE)]])
+        reading, total, count = _quiet_mean(carriers, np.vecdot(values := carriers.view(np.float32), values))
+        if total < self.floor / 4:
             self._count = 0
         self._count = min(self._count + count, _MEMORY)
         self._mean += (reading - self._mean) * (count / self._count)
-        self.floor = float(self._mean.sum())
+        self.floor += (total - self.floor) * (count / self._count)
         if self._count >= _FEWEST:
             smooth = smooth_noise(self._mean, float(self._count), 8)
             self.shape = np.maximum(smooth * (CARRIERS / smooth.sum()), 0.01)

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsniff.dsp.line.budget import Budget
-from gridsniff.dsp.line.phase_steps import wrong_bits
 from gridsniff.dsp.prime.phy import channel, differential, quality, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
 from gridsniff.dsp.prime.phy.drift import Drift
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
-from gridsniff.dsp.prime.phy.layout import OFFSETS, TYPE_B
+from gridsniff.dsp.prime.phy.layout import OFFSETS, STEPS, TYPE_B
 from gridsniff.dsp.prime.phy.symbols import cut_carriers, cut_windows
 from gridsniff.dsp.prime.tuning import center_bin
 from gridsniff.dsp.stream import Array, Fields
@@ -24,6 +23,7 @@ Check = Callable[[bytes], bool | None]
 _CODED_PASSES, _UNCODED_PASSES, _OVERLAPPED_PASSES = 8, 4, 2
 _SAFE_MARGIN_DB = 3.0
 _SURE_ODDS = 8.0  # a logarithm
+_NO_STEPS = np.zeros((0, STEPS), np.complex64), np.zeros((0, STEPS), np.uint8)
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,28 @@ class Frame(NamedTuple):
     header: phy_header.Header
     pdu: bytes
     quality: quality.Quality
+    pre_fec_ber: float
     passes: int  # of the coherent detector
     verdict: bool | None  # of the PDU's own check
-    disturbance: float  # the worst error in two symbols running, as a power in the band
+
+
+class _Heard(NamedTuple):
+    fit: HeaderFit
+    payload: section.Section
+    samples: Array
+    carriers: Array
+    shape: Array
+    error: float  # the differential reading's
+
+
+def _pdu(header: phy_header.Header, bits: Array) -> bytes:
+    """A code's flushing byte is the last."""
+    data = np.packbits(bits).tobytes()
+    return header.pdu_start + (data[:-1] if header.scheme.coded else data)
+
+
+def _safe_error(header: phy_header.Header) -> float:
+    return 10 ** (-(header.scheme.textbook_snr_db + _SAFE_MARGIN_DB) / 10)
 
 
 class PayloadReader:
@@ -61,56 +80,50 @@ class PayloadReader:
     ) -> Frame:
         """`samples` start at the header's first window. Little is spent on a frame that another has `overlapped`."""
         header, line, first = fit.header, fit.line, fit.header.form.header_symbols
-        wrong, counted = fit.bit_errors, first * len(section.HEADER_DATA_STEPS)
+        counted = first * len(section.HEADER_DATA_STEPS)
         carriers = cut_carriers(samples, self._restart, fit.offset)
+        own = carriers[first:]
         if not header.symbols:
-            return Frame(
-                header, header.pdu_start, quality.measure(line, carriers[first:], [], wrong / counted), 0, None, 0.0
-            )
+            measured = quality.measure(line, own, *_NO_STEPS)._replace(disturbance=0.0)
+            return Frame(header, header.pdu_start, measured, fit.bit_errors / counted, 0, None)
         payload, phases_of = section.payload_section(header, fit.conventions), line.gain
         if self._method.slope_only:
             phases_of = np.exp(1j * channel.phase_slope(line.gain) * OFFSETS).astype(np.complex64)
-        steps, sizes, air = differential.payload_steps(carriers[first:], line.gain, phases_of, shape, payload.bits)
-        llrs = payload.from_air(np.sign(air) if self._method.hard_decisions else air)
-
-        def to_pdu(bits: Array) -> bytes:
-            return header.pdu_start + np.packbits(bits[: 8 * header.payload_bytes]).tobytes()
-
-        def judge(bits: Array) -> tuple[bytes, Array, Array]:
-            coded = payload.encode(bits)
-            return to_pdu(bits), coded, differential.step_errors(steps, sizes, payload.steps(coded))
-
-        bits, passes = payload.decide(llrs), 0
-        pdu, coded, errors = judge(bits)
+        steps, air = differential.payload_steps(own, line.gain, phases_of, shape, payload.bits)
+        air = np.sign(air) if self._method.hard_decisions else air
+        reading, passes = payload.read(air), 0
+        pdu, measured = _pdu(header, reading.bits), quality.measure(line, own, steps, payload.steps(reading.coded))
         verdict = check(pdu)
-        if verdict is False or (
-            verdict is None and errors.max() > 10 ** (-(header.scheme.textbook_snr_db + _SAFE_MARGIN_DB) / 10)
-        ):
-            most = _OVERLAPPED_PASSES if overlapped else _CODED_PASSES if payload.coded else _UNCODED_PASSES
-            for detector in self._detectors(fit, samples, carriers, shape, payload):
-                better, more, verdict = self._iterate(detector, payload, lambda bits: check(to_pdu(bits)), errors, most)
-                passes += more
-                if better is not None and (verdict or passes == more):
-                    pdu, coded, errors = judge(bits := better)
-                if verdict is not False or overlapped:
-                    break
-        if payload.coded:  # an uncoded payload corrects nothing, so then the header alone is counted
-            wrong, counted = wrong + wrong_bits(llrs, coded), counted + len(llrs)
+        if verdict is False or (verdict is None and measured.errors[first:].max() > _safe_error(header)):
+            heard = _Heard(fit, payload, samples, carriers, shape, float(measured.errors[first:].mean()))
+            bits, passes, verdict = self._coherently(heard, check, verdict, overlapped)
+            if bits is not None:
+                pdu, reading = _pdu(header, bits), payload.read(air, bits)
+                measured = quality.measure(line, own, steps, payload.steps(reading.coded))
         if stages is not None:
-            stages.update(
-                section=payload, carriers=carriers, steps=steps / sizes, llrs=llrs, coded_bits=coded, bits=bits
-            )
-            stages.update(symbol_errors=np.concatenate((line.errors, errors)))
-        measured, each = (
-            quality.measure(line, carriers[first:], errors.tolist(), wrong / counted),
-            [*line.errors.tolist(), *errors.tolist()],
-        )
-        return Frame(header, pdu, measured, passes, verdict, max(map(min, each, each[1:])) * measured.power)
+            stages.update(section=payload, carriers=carriers, steps=steps, llrs=payload.from_air(air))
+            stages.update(coded_bits=payload.encode(reading.bits), bits=reading.bits, symbol_errors=measured.errors)
+        counted += len(payload.places) * payload.coded  # an uncoded payload corrects nothing, so it tells nothing
+        return Frame(header, pdu, measured, (fit.bit_errors + reading.wrong) / counted, passes, verdict)
 
-    def _detectors(
-        self, fit: HeaderFit, samples: Array, carriers: Array, shape: Array, payload: section.Section
-    ) -> Iterator[CoherentDetector]:
+    def _coherently(
+        self, heard: _Heard, check: Check, verdict: bool | None, overlapped: bool
+    ) -> tuple[Array | None, int, bool | None]:
+        """Better bits if there are any, the passes that were made, and the last verdict."""
+        most = _OVERLAPPED_PASSES if overlapped else _CODED_PASSES if heard.payload.coded else _UNCODED_PASSES
+        bits, passes = None, 0
+        for detector in self._detectors(heard):
+            better, more, verdict = self._iterate(detector, heard, check, most)
+            if better is not None and (verdict or not passes):
+                bits = better
+            passes += more
+            if verdict is not False or overlapped:
+                break
+        return bits, passes, verdict
+
+    def _detectors(self, heard: _Heard) -> Iterator[CoherentDetector]:
         """One for a steady common phase and one for a random one: the likelier first."""
+        fit, payload, samples, carriers, shape, _ = heard
         line = fit.line
 
         def acquired(drift: Drift) -> CoherentDetector:
@@ -142,24 +155,19 @@ class PayloadReader:
             yield steady
 
     def _iterate(
-        self,
-        detector: CoherentDetector,
-        payload: section.Section,
-        check: Callable[[Array], bool | None],
-        errors: Array,
-        most: int,
+        self, detector: CoherentDetector, heard: _Heard, check: Check, most: int
     ) -> tuple[Array | None, int, bool | None]:
         """Run coherent passes until the check holds or the bits settle. No bits means: keep the cheap result."""
         bits: Array | None = None
-        passes, verdict = 0, None
+        payload, passes, verdict = heard.payload, 0, None
         results = detector.passes(payload)
         while passes < most and self._budget.afford(payload.symbols):
             passes += 1
-            previous, (bits, _) = bits, next(results)
-            if verdict := check(bits):
+            previous, bits = bits, next(results)
+            if verdict := check(_pdu(heard.fit.header, bits)):
                 return bits, passes, verdict
             if verdict is None and previous is not None and np.array_equal(bits, previous):
                 break
         # With no check to ask, trust the coherent model only if it explains the frame about as well.
         unexplained = float((detector.noise / (channel.power(detector.gain) + channel.TINY)).mean())
-        return (bits if unexplained < 2 * float(errors.mean()) else None), passes, verdict
+        return (bits if unexplained < 2 * heard.error else None), passes, verdict

@@ -7,6 +7,7 @@ import numpy as np
 from gridsniff.dsp.blocks import correlator
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, filled, larger, load, total, where_above
 from gridsniff.dsp.prime.phy.layout import CHIRP, GUARD, TYPE_A, TYPE_B, Form
 from gridsniff.dsp.prime.phy.transmitter import chirp
 from gridsniff.dsp.stream import Array
@@ -14,11 +15,12 @@ from gridsniff.dsp.stream import Array
 # A clean chirp scores about 1, noise about 0.016.
 WORTH_TRYING = 0.16
 SURELY_A_CHIRP = 0.26
-_HOP = correlator.SIZE - CHIRP
+_SIZE = 1024
+_HOP = _SIZE - CHIRP
 _APART = CHIRP // 2  # weaker peaks this close are echoes
 _LOOK_AROUND = 3 * CHIRP + _APART + 2
 _SWEEPS = ("up", "down")
-_MATCHED = correlator.matched_spectra(np.array([chirp(sweep) for sweep in _SWEEPS]))
+_MATCHED = correlator.matched_spectra(np.array([chirp(sweep) for sweep in _SWEEPS]), _SIZE)
 
 
 class Preamble(NamedTuple):
@@ -57,27 +59,27 @@ def _train(power: Array, n: int) -> tuple[int, int]:
 
 
 @kernel
-def _find_peaks(power: Array, first: int, last: int) -> list[tuple[int, int, float, float, int]]:
-    """For each: its place, its strongest path, its centroid, its score, and its number of chirps."""
-    found = []
-    for stride in range(first, last, 64):
-        ahead, high = power[stride:], np.int32(0)
-        for n in range(64):
-            high |= np.int32(ahead[n] + ahead[n + 1] > np.float32(WORTH_TRYING))
-        if not high:
-            continue
-        for n in range(stride, min(stride + 64, last)):
+def _find_peaks(power: Array, first: int, last: int) -> Array:
+    """A row for each: its place, its strongest path, its centroid, its score, and its number of chirps."""
+    found, count = np.empty(((last - first) // _APART + 1, 5), np.float64), 0
+    for stride in range(first, last, _APART):
+        highest = filled(0.0)
+        for n in range(stride, stride + _APART, LANES):
+            highest = larger(highest, load(power, n) + load(power, n + 1))
+        for n in range(stride, min(stride + _APART, last) if total(where_above(highest, WORTH_TRYING, 1, 0)) else 0):
             if _score(power, n) <= WORTH_TRYING or not _is_peak(power, n):
                 continue
             start, chirps = _train(power, n)
-            total, moment, score = 1e-9, 0.0, 0.0
+            weight, moment, score = 1e-9, 0.0, 0.0
             for middle in range(start, start + chirps * CHIRP, CHIRP):
                 score += _score(power, middle) / chirps
-                for place in range(middle - GUARD, middle + GUARD + 1):
-                    total += max(power[place] - 0.04, 0.0)
-                    moment += max(power[place] - 0.04, 0.0) * (place - middle)
-            found.append((start, start + int(power[n + 1] > power[n]), start + moment / total, score, chirps))
-    return found
+                for away in range(-GUARD, GUARD + 1):
+                    own = max(power[middle + away] - 0.04, 0.0)
+                    weight, moment = weight + own, moment + own * away
+            found[count, 0], found[count, 1] = start, start + (power[n + 1] > power[n])
+            found[count, 2], found[count, 3], found[count, 4] = start + moment / weight, score, chirps
+            count += 1
+    return found[:count]
 
 
 class PreambleFinder:
@@ -109,17 +111,18 @@ class PreambleFinder:
 
     def _peaks(self, sweep: str, power: Array, first: int, last: int) -> list[Preamble]:
         found = []
-        for n, strongest, centroid, score, chirps in _find_peaks(power, first, last):
+        for place, strongest, centroid, score, count in _find_peaks(power, first, last).tolist():
+            n, chirps = int(place), int(count)
             if self._start + n < self._train_ends[sweep]:
                 continue
             if chirps > 1:
                 self._train_ends[sweep] = self._start + n + chirps * CHIRP - _APART
             form, around = TYPE_A if chirps == 1 else TYPE_B, power[n - CHIRP : n + chirps * CHIRP + 2]
-            found.append(Preamble(self._start + strongest, self._start + centroid, score, form, sweep, around))
+            found.append(Preamble(self._start + int(strongest), self._start + centroid, score, form, sweep, around))
         return found
 
 
 def find_all(samples: Array, start: int) -> list[Preamble]:
     """In samples that lie at `start` in the stream."""
-    found = PreambleFinder().process(np.pad(samples, (0, correlator.SIZE + _LOOK_AROUND + CHIRP)))
+    found = PreambleFinder().process(np.pad(samples, (0, _SIZE + _LOOK_AROUND + CHIRP)))
     return [one._replace(position=one.position + start, centroid=one.centroid + start) for one in found]

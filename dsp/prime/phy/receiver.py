@@ -4,18 +4,21 @@ Preambles wait their turn, and results are held until no later frame can overlap
 another, it is subtracted, and what failed beside it gets a second look.
 """
 
+from bisect import insort
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from gridsniff.dsp.blocks import tones
+from gridsniff.dsp.blocks.power import window_means
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.line.condition import LineCondition
 from gridsniff.dsp.line.phase_steps import EIGHTHS
-from gridsniff.dsp.prime.phy import cancelling, channel, transmitter
+from gridsniff.dsp.prime.phy import cancelling, transmitter
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
 from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, GUARD, SYMBOL, TYPE_A, TYPE_B
@@ -31,6 +34,9 @@ _MARGIN = 10 * CHIRP
 _LONGEST_PREAMBLE = TYPE_B.chirps * CHIRP + GUARD
 _PEAKED = 2.0  # a carrier's noise over the mean, as under a tone that is too weak to cut out
 _DISTURBED = 5.0  # times the floor
+
+
+_START = attrgetter("start")
 
 
 class Heard(NamedTuple):
@@ -54,6 +60,9 @@ class _Result:
     end: int
     is_final: bool
     is_subtracted: bool = False
+
+    def overlaps(self, other: "_Result") -> bool:
+        return self.end - GUARD > other.start and self.start + GUARD < other.end
 
 
 class Receiver:
@@ -93,34 +102,38 @@ class Receiver:
         # Enough silence to push the last sample through the tone remover and the correlator.
         yield from self._work(np.pad(rest, (0, -len(rest) % tones.HOP + 2 * tones.HOP)))
 
-    def _work(self, chunk: Array) -> Iterator[Heard]:
+    def _work(self, chunk: Array) -> list[Heard]:
+        """All of a chunk's frames before any is handed on: one job at a time stays in the processor's caches."""
         clean, self._late = self._tones.process(chunk)[self._late :], 0
         self._line.append(clean)
         self._demodulator.earn(len(clean))
         self._demodulator.payloads.has_tones = self._tones.is_busy or float(self._noise.shape.max()) > _PEAKED
         self._waiting.extend(self._finder.process(clean))
-        while True:
-            horizon = self._horizon()
-            yield from self._release(horizon)
-            if not (self._look_under(self._newest) if self._newest else self._waiting and self._take_next()):
-                break
-        yield from self._release(1 << 62) if self._end is not None else ()
+        heard = [] if self._noise.floor else self._release(self._horizon())
+        while self._look_under(self._newest) if self._newest else self._waiting and self._take_next():
+            pass
+        horizon = self._horizon()
+        heard += self._release(horizon if self._end is None else 1 << 62)
         oldest = min([horizon, self.silence.read_to, *(result.start for result in self._held[:1])])
         self._line.drop_before(oldest - _MARGIN)
+        return heard
 
     def _horizon(self) -> int:
         """Where the first frame that is still to be dealt with may start."""
         horizon = (self._lead or self._waiting[0]).position if self._waiting else self._finder.searched_to
         return min(horizon, self._newest.start) if self._newest else horizon
 
-    def _release(self, horizon: int) -> Iterator[Heard]:
+    def _release(self, horizon: int) -> list[Heard]:
+        heard = []
         while self._held and (first := self._held[0]) is not self._newest:
             if (first.start + _LONGEST_PREAMBLE if first.is_final else first.end) > horizon:
                 break
-            yield self._held.pop(0).heard
+            heard.append(self._held.pop(0).heard)
         until = horizon if self._end is None else min(horizon, self._end)
-        yield from (Heard(place, TYPE_A.length(0), BURST) for place in self.silence.bursts(until))
+        for place in self.silence.bursts(until):
+            insort(heard, Heard(place, TYPE_A.length(0), BURST), key=attrgetter("position"))
         self.silence.read(until, self._end is not None)
+        return heard
 
     def _is_searched_to(self, position: int) -> bool:
         return self._end is not None or self._finder.searched_to >= position
@@ -206,7 +219,7 @@ class Receiver:
         result = _Result(
             heard, [lead, preamble] if lead else [preamble], start, end, getattr(outcome, "verdict", None) is True
         )
-        self._held = sorted([*self._held, result], key=lambda one: one.start)
+        insort(self._held, result, key=_START)
         self._newest = result if is_frame else None
 
     def _look_under(self, result: _Result) -> bool:
@@ -217,12 +230,9 @@ class Receiver:
             return False
         self._newest = None
         self._finished.append(result)
-        failed = [
-            one for one in self._held if one is not result and not one.is_final and one.end - GUARD > result.start
-        ]
-        failed = [one for one in failed if one.start + GUARD < result.end]
-        limit = _DISTURBED * self._noise.floor
-        if not failed and frame.disturbance <= limit and not self._runs_on(result, limit):
+        failed = [one for one in self._held if not one.is_final and one is not result and one.overlaps(result)]
+        limit = _DISTURBED * self.silence.floor
+        if not failed and frame.quality.disturbance <= limit and not self._runs_on(result, limit):
             return True
         if self._demodulator.collisions.afford((result.end - result.start) / SYMBOL) and self._subtract(
             result, frame, fit
@@ -233,10 +243,14 @@ class Receiver:
 
     def _runs_on(self, result: _Result, limit: float) -> bool:
         """Whether something that began under the frame's last symbol is still there after it."""
-        if self._waiting and self._waiting[0].position < result.end + 2 * CHIRP:
-            return self._waiting[0].position < result.end - 2 * GUARD
+        for later in self._waiting:
+            if later.position >= result.end + 2 * CHIRP:
+                break
+            # A frame's own symbols now and then resemble a faint chirp.
+            if not (is_under := later.position < result.end - 2 * GUARD) or later.score >= SURELY_A_CHIRP:
+                return is_under
         after = self._line.read(result.end + GUARD, CHIRP)
-        return len(after) == CHIRP and channel.power(after).reshape(2, -1).sum(axis=1).min() > limit * CHIRP / 2
+        return len(after) == CHIRP and min(window_means(after, CHIRP // 2).tolist()) > limit
 
     def _subtract(self, result: _Result, frame: Frame, fit: HeaderFit) -> bool:
         def taken_out(preamble: Preamble, points: Array) -> bool:

@@ -4,15 +4,15 @@ Bits "on air" have the shape (symbol, phase step, bit). A header's steps onto a 
 Coded bits and their LLRs are flat: all of the first copy, then all of the next, if there are copies.
 """
 
-from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from gridsniff.dsp.coding import convolutional, viterbi
 from gridsniff.dsp.coding.pn import pn127
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.line.phase_steps import EIGHTHS
+from gridsniff.dsp.line.phase_steps import EIGHTHS, step_of
 from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING, Conventions
 from gridsniff.dsp.prime.phy import header as phy_header
 from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, CARRIERS, COPIES, STEPS, TYPE_A, Form
@@ -32,16 +32,49 @@ def _gather(air: Array, places: Array, scrambler: Array) -> Array:
 
 @kernel
 def _steps(coded: Array, places: Array, scrambler: Array, symbols: int, bits: int) -> Array:
-    air, steps = np.zeros(symbols * STEPS * bits, np.uint8), np.empty(symbols * STEPS, np.uint8)
-    for n in range(len(places)):
-        air[places[n]] = coded[n] ^ scrambler[n]
-    for n in range(len(steps)):
-        binary = step = 0
-        for bit in range(bits):
-            binary ^= 1 if air[n * bits + bit] else 0  # undoes the Gray code
-            step |= binary << (2 - bit)
-        steps[n] = step
-    return steps.reshape(symbols, STEPS)
+    """`coded` is one copy."""
+    air, steps = np.zeros(symbols * STEPS * bits, np.uint8), np.empty((symbols, STEPS), np.uint8)
+    for start in range(0, len(places), max(1, len(coded))):
+        for n in range(len(coded)):
+            air[places[np.uint64(start + n)]] = coded[n] ^ scrambler[np.uint64(start + n)]
+    for symbol in range(symbols):
+        for k in range(STEPS):
+            steps[symbol, k] = step_of(air, (symbol * STEPS + k) * bits, bits)
+    return steps
+
+
+@kernel
+def _encode(bits: Array, size: int, has_code: bool) -> Array:
+    coded = np.zeros(size, np.uint8)
+    if has_code:
+        convolutional.encode_into(bits, 0, coded)
+    else:
+        for n in range(len(bits)):
+            coded[n] = bits[n]
+    return coded
+
+
+@kernel
+def _read(
+    air: Array, bits: Array, places: Array, scrambler: Array, copies: int, has_code: bool, used: int
+) -> tuple[Array, Array, int]:
+    """The fields of a Reading. It decides the bits unless some are given."""
+    llrs, size, wrong = _gather(air, places, scrambler), len(places) // copies, 0
+    if not len(bits):
+        soft, bits = np.zeros(2 * used if has_code else used, np.float32), np.empty(used, np.uint8)
+        for start in range(0, len(llrs), size):
+            for n in range(len(soft)):
+                soft[n] += llrs[np.uint64(start + n)]
+        if has_code:
+            bits = viterbi.decode_floats(soft)
+        else:
+            for n in range(used):
+                bits[n] = soft[n] < 0
+    coded = _encode(bits, size, has_code)
+    for start in range(0, len(llrs) if has_code else 0, size):
+        for n in range(size):
+            wrong += (llrs[np.uint64(start + n)] < 0) != (coded[n] != 0)
+    return bits, coded, wrong
 
 
 @kernel
@@ -49,38 +82,23 @@ def _phases(steps: Array, pilots: Array, spacing: int) -> Array:
     """Each carrier's phase in eighths of a turn, counted on from the pilot before it."""
     phases = np.empty((len(steps), CARRIERS), np.uint8)
     for symbol in range(len(steps)):
-        for pilot, first in enumerate(range(0, CARRIERS, spacing)):
-            phases[symbol, first] = phase = np.int64(pilots[symbol, pilot])
+        for first in range(0, CARRIERS, spacing):
+            phases[symbol, first] = phase = np.int64(pilots[symbol, first // spacing])
             for k in range(first + 1, min(first + spacing, CARRIERS)):
                 phases[symbol, k] = phase = (phase + steps[symbol, k - 1]) & 7
     return phases
 
 
-@kernel
-def _encode(bits: Array, count: int, copies: int, has_code: bool) -> Array:
-    coded, size = np.zeros(count, np.uint8), count // copies
-    if has_code:
-        convolutional.encode_into(bits, 0, coded[:size])
-    else:
-        for n in range(len(bits)):
-            coded[n] = bits[n]
-    for n in range(size, count):
-        coded[n] = coded[n - size]
-    return coded
+_UNDECIDED = np.zeros(0, np.uint8)
 
 
-@kernel
-def _header_points(coded: Array, places: Array, scrambler: Array, pilots: Array) -> Array:
-    points = np.empty((len(pilots), CARRIERS), np.complex64)
-    phases = _phases(_steps(coded, places, scrambler, len(pilots), 1), pilots, HEADER_PILOT_SPACING)
-    for symbol in range(len(pilots)):
-        for k in range(CARRIERS):
-            points[symbol, k] = EIGHTHS[phases[symbol, k]]
-    return points
+class Reading(NamedTuple):
+    bits: Array  # the used ones
+    coded: Array  # one copy of them, padded and encoded again
+    wrong: int  # coded bits that were heard otherwise; 0 where there is no code to tell
 
 
-@dataclass(frozen=True)
-class Section:
+class Section(NamedTuple):
     symbols: int
     bits: int  # on each step
     coded: bool
@@ -95,15 +113,11 @@ class Section:
 
     def encode(self, bits: Array) -> Array:
         """Pad, apply the code if there is one, and repeat."""
-        return _encode(bits, len(self.places), self.copies, self.coded)
+        return np.tile(_encode(bits, len(self.places) // self.copies, self.coded), self.copies)
 
     def steps(self, coded: Array) -> Array:
-        """The phase steps that carry these coded bits, in eighths of a turn."""
+        """The phase steps that carry these coded bits, in eighths of a turn. One copy of them is enough."""
         return _steps(coded, self.places, self.scrambler, self.symbols, self.bits)
-
-    def header_points(self, coded: Array, pilots: Array) -> Array:
-        """The points that a header of these coded bits was sent as."""
-        return _header_points(coded, self.places, self.scrambler, pilots)
 
     def combined(self, llrs: Array) -> Array:
         return llrs if self.copies == 1 else llrs.reshape(self.copies, -1).sum(axis=0)
@@ -124,10 +138,10 @@ class Section:
     def from_air(self, llrs: Array) -> Array:
         return _gather(llrs.ravel(), self.places, self.scrambler)
 
-    def decide(self, llrs: Array) -> Array:
-        """The used bits, from LLRs in coded order."""
-        used = self.combined(llrs)[: self.used_coded_bits]
-        return viterbi.decode(used) if self.coded else (used < 0).view(np.uint8)
+    def read(self, air: Array, bits: Array | None = None) -> Reading:
+        """Decides the bits from their LLRs on air, or holds those that are given against them."""
+        given = _UNDECIDED if bits is None else bits
+        return Reading(*_read(air.ravel(), given, self.places, self.scrambler, self.copies, self.coded, self.used_bits))
 
 
 def _interleaver(width: int, groups: int, conventions: Conventions) -> Array:
@@ -178,16 +192,19 @@ def _longest_payload(name: str, form: Form, conventions: Conventions) -> tuple[A
 
 
 def payload_section(header: phy_header.Header, conventions: Conventions) -> Section:
-    return _payload_section(header.scheme.name, header.symbols, header.pad_bytes, header.form, conventions)
+    make = _payload_section if header.scheme.copies > 1 else _shared_section  # that one's arrays are only views
+    return make(header.scheme.name, header.symbols, header.pad_bytes, header.form, conventions)
 
 
-@lru_cache(maxsize=32)
 def _payload_section(name: str, symbols: int, pad_bytes: int, form: Form, conventions: Conventions) -> Section:
     scheme = ALL_SCHEMES[name]
     blocks, (places, scrambler) = symbols // scheme.copies, _longest_payload(name, form, conventions)
     count, used_bits = blocks * STEPS * scheme.bits, 8 * (blocks * scheme.symbol_bytes - pad_bytes)
     places, scrambler = places[:, :count].ravel(), scrambler[:, :count].ravel()
     return Section(symbols, scheme.bits, scheme.coded, used_bits, places, scrambler, scheme.copies)
+
+
+_shared_section = lru_cache(maxsize=512)(_payload_section)
 
 
 @cache
@@ -202,6 +219,11 @@ def pilot_phases(pilot_pn: str, form: Form) -> tuple[Array, Array]:
 
 def header_phases(steps: Array, conventions: Conventions, form: Form) -> Array:
     return _phases(steps, pilot_phases(conventions.pilot_pn, form)[0], HEADER_PILOT_SPACING)
+
+
+def header_points(steps: Array, pilot_pn: str, form: Form) -> Array:
+    """The points that a header of these steps was sent as."""
+    return EIGHTHS.take(_phases(steps, pilot_phases(pilot_pn, form)[0], HEADER_PILOT_SPACING))
 
 
 def payload_phases(steps: Array, conventions: Conventions, form: Form) -> Array:

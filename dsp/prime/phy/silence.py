@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from gridsniff.dsp.blocks.power import window_means
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.line.condition import LineCondition, idle_cells
 from gridsniff.dsp.prime import spread
@@ -17,19 +18,34 @@ class Silence:
         self._line, self._noise, self._condition = line, noise, condition
         self._busy: deque[tuple[int, int]] = deque()
         self._explained_to = 0
+        self._bursts: list[int] = []
         self.read_to = 0
         self.readings: list[float] = []
 
+    @property
+    def floor(self) -> float:
+        """The noise in the band. Until that is known, the quietest of what is at hand."""
+        if self._noise.floor:
+            return self._noise.floor
+        powers = window_means(self._line.read(max(0, self._line.start), 1 << 30), CHIRP)
+        return float(powers[powers > 0].min()) if powers.any() else 0.0
+
+    def _explain(self, until: int) -> None:
+        if until - (start := max(self._explained_to, self._line.start)) < 8 * CHIRP:
+            return
+        self._explained_to = start + ((until - start) // CHIRP - 4) * CHIRP
+        self._bursts += [start + place for place in spread.rises(self._line.read(start, until - start))]
+
     def leave_out(self, start: int, end: int) -> None:
+        self._explain(start)
         self._busy.append((start, end))
         self._explained_to = max(self._explained_to, end)
 
     def bursts(self, until: int) -> list[int]:
-        start = max(self._explained_to, self._line.start)
-        if until - start < 8 * CHIRP:
-            return []
-        self._explained_to = start + ((until - start) // CHIRP - 4) * CHIRP
-        return [start + place for place in spread.rises(self._line.read(start, until - start))]
+        """Those since the last call."""
+        self._explain(until)
+        bursts, self._bursts = self._bursts, []
+        return bursts
 
     def read(self, until: int, is_last: bool) -> None:
         """No frame that starts before `until` is still to come."""

@@ -185,10 +185,11 @@ def test_bad_samples_are_named():
 
 @pytest.mark.parametrize("bits", [1, 2, 3])
 def test_soft_bits_equal_their_twin(bits):
-    steps = gaussian(np.random.default_rng(0), 96, True)[None]
+    carriers, flat = gaussian(np.random.default_rng(0), 97, True)[None], np.ones(97, np.complex64)
+    steps = carriers[:, 1:] * carriers[:, :-1].conj()
     metrics, labels = (steps[0, :, None] * step_points(bits).conj()).real, step_labels(bits)
     twin = np.stack([metrics[:, own == 0].max(axis=1) - metrics[:, own == 1].max(axis=1) for own in labels.T], axis=1)
-    result = differential.soft_bits(steps.copy(), np.ones(96, np.float32), bits)[0]
+    result = differential.payload_steps(carriers, flat, flat, np.ones(97, np.float32), bits)[1][0]
     assert result * (twin[0, 0] / result[0, 0]) == pytest.approx(twin, abs=1e-4)
 
 

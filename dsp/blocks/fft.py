@@ -1,0 +1,88 @@
+"""The FFT for kernels, of any power of two from 64 up. A library's call costs more than a short transform does.
+
+It is Stockham's radix-4 form, which sorts as it goes. Each stage reads the four quarters of one half of a work array, and
+writes runs of `stride` values to the other half. Work arrays are in lanes.py's split layout.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, load, load_split, paired, store, store_split, zipped, zipped_in_fours
+from gridsniff.dsp.stream import Array
+
+
+def split(values: Array) -> Array:
+    """Complex values, flat and in the split layout."""
+    parts = np.ascontiguousarray(values, np.complex64).view(np.float32).reshape(-1, LANES, 2)
+    return np.ascontiguousarray(parts.transpose(0, 2, 1)).ravel().view(np.complex64)
+
+
+@cache
+def twiddles(size: int) -> Array:
+    """By stage, run of lanes, output of the butterfly but the first, and lane."""
+    places = np.arange(size // 4).reshape(-1, 1, LANES)
+    turns = [(places >> bits << bits) * np.arange(1, 4)[:, None] for bits in range(0, size.bit_length() - 2, 2)]
+    return split(np.exp(-2j * np.pi / size * np.array(turns)))
+
+
+@kernel
+def in_work(work: Array, size: int, turns: Array) -> int:
+    """Transforms the first `size` values of `work`, which has room for twice as many. Returns where the result starts."""
+    source, quarter, stride, turn = 0, size // 4, 1, 0
+    while 4 * stride <= size:
+        target, span = size - source, max(stride, LANES)
+        for n in range(0, quarter, LANES):
+            a, b = load_split(work, source + n), load_split(work, source + n + quarter)
+            c, d = load_split(work, source + n + 2 * quarter), load_split(work, source + n + 3 * quarter)
+            even, odd, across, turned = a + c, b + d, a - c, paired(b.imag - d.imag, d.real - b.real)
+            a, b = even + odd, (across + turned) * load_split(turns, turn)
+            c, d = (
+                (even - odd) * load_split(turns, turn + LANES),
+                (across - turned) * load_split(turns, turn + 2 * LANES),
+            )
+            if stride == 1:
+                (a, c), (b, d) = zipped(a, c), zipped(b, d)
+                (a, b), (c, d) = zipped(a, b), zipped(c, d)
+            elif stride == 4:
+                (a, c), (b, d) = zipped_in_fours(a, c), zipped_in_fours(b, d)
+                (a, b), (c, d) = zipped_in_fours(a, b), zipped_in_fours(c, d)
+            place, turn = target + n + 3 * (n & -span), turn + 3 * LANES
+            store_split(work, place, a)
+            store_split(work, place + span, b)
+            store_split(work, place + 2 * span, c)
+            store_split(work, place + 3 * span, d)
+        source, stride = target, 4 * stride
+    for n in range(source, source + size - stride, LANES):  # a last stage of radix 2, if one is left
+        a, b = load_split(work, n), load_split(work, n + stride)
+        store_split(work, n, a + b)
+        store_split(work, n + stride, a - b)
+    return source
+
+
+@kernel
+def _transform(samples: Array, window: Array, turns: Array, sign: float) -> Array:
+    size = len(window)
+    result, work = np.empty(len(samples), np.complex64), np.empty(2 * size, np.complex64)
+    for start in range(0, len(samples), size):
+        for n in range(0, size, LANES):
+            values = load(samples, start + n) * load(window, n)
+            store_split(work, n, paired(values.real, values.imag * sign))
+        source = in_work(work, size, turns)
+        for n in range(0, size, LANES):
+            values = load_split(work, source + n)
+            store(result, start + n, paired(values.real, values.imag * sign))
+    return result
+
+
+@cache
+def flat(size: int, height: float = 1.0) -> Array:
+    return np.full(size, height, np.float32)
+
+
+def transform(rows: Array, window: Array, inverse: bool = False) -> Array:
+    """Of each row of complex64 values times a float32 window, with no scaling either way."""
+    if rows.shape[-1] != len(window):
+        raise ValueError("the window must be as long as a row")
+    return _transform(rows.ravel(), window, twiddles(len(window)), -1.0 if inverse else 1.0).reshape(rows.shape)
