@@ -21,30 +21,38 @@ _TRACEBACK = 192  # deep enough for the code punctured to 7/8
 
 
 def _emit_steps(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    metrics, soft, decisions = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(3))
+    metrics, scores, decisions = (
+        context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(3)
+    )
     i16, i32, i64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
     half = ir.VectorType(i16, 32)
 
     def shuffle(first: Any, second: Any, lanes: list[int]) -> Any:
         return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(i32, 32), lanes))
 
-    def weighted(step: Any, output: int) -> Any:
-        value = builder.load(builder.gep(soft.data, [builder.add(builder.add(step, step), i64(output))]))
-        lane = builder.insert_element(half(None), builder.sext(value, i16), i32(0))
-        return builder.mul(shuffle(lane, lane, [0] * 32), half([1 - 2 * int(bit) for bit in BUTTERFLY_BITS[output]]))
+    def element(array: Any, kind: Any, index: Any) -> Any:
+        return builder.gep(builder.bitcast(array.data, kind.as_pointer()), [index])
+
+    def branches(step: Any) -> Any:
+        """The step's four scores fill the vector first, so that each lane picks from close by."""
+        lane = builder.insert_element(ir.VectorType(i64, 8)(None), builder.load(element(scores, i64, step)), i32(0))
+        spread = builder.bitcast(builder.shuffle_vector(lane, lane, ir.VectorType(i32, 8)([0] * 8)), half)
+        return shuffle(spread, spread, [j // 8 * 8 + 2 * int(x) + int(y) for j, (x, y) in enumerate(BUTTERFLY_BITS.T)])
 
     def survivor(from_low: Any, from_high: Any) -> tuple[Any, Any]:
         high_wins = builder.icmp_signed(">", from_high, from_low)
-        return builder.select(high_wins, from_high, from_low), builder.zext(builder.bitcast(high_wins, i32), i64)
+        return builder.select(high_wins, from_high, from_low), builder.bitcast(high_wins, i32)
 
-    stored = [builder.gep(builder.bitcast(metrics.data, half.as_pointer()), [i64(n)]) for n in range(2)]
+    stored = [element(metrics, half, i64(n)) for n in range(2)]
     live = [cgutils.alloca_once_value(builder, builder.load(pointer, align=2)) for pointer in stored]
-    with cgutils.for_range(builder, arguments[4], start=arguments[3]) as loop:
-        branch = builder.add(weighted(loop.index, 0), weighted(loop.index, 1))
+    with cgutils.for_range(builder, arguments[4]) as loop:
+        branch = branches(loop.index)
         low, high = (builder.load(pointer) for pointer in live)
         even, even_mask = survivor(builder.add(low, branch), builder.sub(high, branch))
         odd, odd_mask = survivor(builder.sub(low, branch), builder.add(high, branch))
-        builder.store(builder.or_(even_mask, builder.shl(odd_mask, i64(32))), builder.gep(decisions.data, [loop.index]))
+        word = builder.bitcast(element(decisions, i64, builder.add(arguments[3], loop.index)), i32.as_pointer())
+        for n, mask in enumerate((even_mask, odd_mask)):
+            builder.store(mask, builder.gep(word, [i32(n)]))
         for n, pointer in enumerate(live):
             builder.store(shuffle(even, odd, [16 * n + lane // 2 + 32 * (lane % 2) for lane in range(32)]), pointer)
     for source, target in zip(live, stored, strict=True):
@@ -52,8 +60,8 @@ def _emit_steps(context: Any, builder: Any, signature: Any, arguments: Any) -> A
     return context.get_dummy_value()
 
 
-def _type_steps(context: Any, metrics: Any, soft: Any, decisions: Any, start: Any, stop: Any) -> Any:
-    return types.void(metrics, soft, decisions, types.int64, types.int64), _emit_steps
+def _type_steps(context: Any, metrics: Any, scores: Any, decisions: Any, start: Any, count: Any) -> Any:
+    return types.void(metrics, scores, decisions, types.int64, types.int64), _emit_steps
 
 
 _steps = intrinsic(_type_steps)
@@ -62,9 +70,13 @@ _steps = intrinsic(_type_steps)
 @kernel
 def _forward(metrics: Array, soft: Array) -> Array:
     """One word a step: bit j tells where state 2j came from, bit 32+j where state 2j+1 did."""
-    decisions = np.empty(len(soft) // 2, np.int64)
+    decisions, scores = np.empty(len(soft) // 2, np.int64), np.empty(4 * _RUN, np.int16)
     for start in range(0, len(decisions), _RUN):
-        _steps(metrics, soft, decisions, start, min(start + _RUN, len(decisions)))
+        count, own = min(_RUN, len(decisions) - start), soft[2 * start :]
+        for n in range(count):  # for the output pairs 00, 01, 10 and 11
+            x, y = own[2 * n], own[2 * n + 1]
+            scores[4 * n], scores[4 * n + 1], scores[4 * n + 2], scores[4 * n + 3] = x + y, x - y, y - x, -x - y
+        _steps(metrics, scores, decisions, start, count)
         reference = metrics[0]
         for state in range(STATES):
             metrics[state] -= reference
@@ -72,13 +84,24 @@ def _forward(metrics: Array, soft: Array) -> Array:
 
 
 @kernel
+def _before(decisions: Array, places: Array, step: int, place: int) -> int:
+    """A place is a state's bit in a word of decisions. Notes this step's, and gives the one before it."""
+    places[np.uint64(step)] = place
+    return int((place >> 1 & 15 | (place & 1) << 5) | (decisions[np.uint64(step)] >> (place & 63) & 1) << 4)
+
+
+@kernel
 def _trace_back(decisions: Array, state: int) -> Array:
-    bits = np.empty(len(decisions), np.uint8)
-    place = state >> 1 | (state & 1) << 5
-    for step in range(len(decisions) - 1, -1, -1):
-        bits[step] = place >> 5
-        place = (place >> 1 & 15 | (place & 1) << 5) | (decisions[step] >> (place & 63) & 1) << 4
-    return bits
+    """Each step waits for the last, so both halves are traced at once. The true path is then followed until it meets the guess."""
+    places, half = np.empty(len(decisions), np.uint8), len(decisions) // 2
+    place, guess, step = state >> 1 | (state & 1) << 5, 0, len(decisions) - 1
+    for early in range(half - 1, -1, -1):
+        place, guess, step = _before(decisions, places, step, place), _before(decisions, places, early, guess), step - 1
+    while step >= half or (step >= 0 and places[step] != place):
+        place, step = _before(decisions, places, step, place), step - 1
+    for n in range(len(places)):
+        places[n] >>= 5
+    return places
 
 
 @kernel
