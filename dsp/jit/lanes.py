@@ -65,8 +65,8 @@ class _Code(NamedTuple):
         order = [n // (2 * run) * run + n % run + LANES * (n // run % 2) for n in range(2 * LANES)]
         return [self.shuffle(first, second, order[half : half + LANES]) for half in (0, LANES)]
 
-    def unzipped(self, first: Any, second: Any) -> Parts:
-        return [self.shuffle(first, second, list(range(start, 2 * LANES, 2))) for start in (0, 1)]
+    def unzipped(self, first: Any, second: Any, run: int = 1) -> Parts:
+        return [self.shuffle(first, second, [n for n in range(2 * LANES) if n // run % 2 == odd]) for odd in (0, 1)]
 
     def parts(self, argument: Any) -> Parts:
         """A number fills every lane."""
@@ -235,6 +235,12 @@ def zipped_in_fours(code: _Code, one: Any, other: Any) -> Any:
 def unzipped(code: _Code, one: Any, other: Any) -> Any:
     """The even lanes of both, and the odd ones."""
     return _regrouped(code, one, other, code.unzipped)
+
+
+@_operation(_widest)
+def folded(code: _Code, one: Any, other: Any) -> Any:
+    """Real lanes that hold I and Q side by side, with each two neighbouring values added: `one`'s first."""
+    return code.builder.fadd(*code.unzipped(one[1], other[1], 2))
 
 
 def _arithmetic(builder: Any, name: str, left: Parts, right: Parts) -> Parts:

@@ -3,125 +3,169 @@
 A row is whatever the steps run along: a symbol's carriers, or one carrier's symbols. The names are for the first.
 """
 
-from functools import cache
+from typing import Any
 
 import numpy as np
 
 from gridsniff.dsp.coding.bcjr import LLR_LIMIT
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.line.phase_steps import step_labels, step_points
+from gridsniff.dsp.jit.functions import exp
+from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, larger, load, power, root, store
+from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.stream import Array
 
-_ORDERS = {bits: (0,) * (1 << bits) for bits in (1, 2, 3)}
+_FLOOR = 1e-11  # of a state's probability; it keeps float32 products clear of the slow subnormal range
 
 
 @kernel
-def _forward_backward(
-    likelihood: Array, prior: Array, step_weights: Array, state_weights: Array, phases: tuple[int, ...]
-) -> None:
-    carriers, order = len(likelihood), len(phases)  # a tuple's length is known when compiling, so the loops unroll
-    alpha = np.empty((carriers, order))
-    for state in range(order):
-        alpha[0, state] = likelihood[0, state]
-    for k in range(1, carriers):
-        total = 0.0
-        for state in range(order):
-            reach = 0.0
-            for step in range(order):
-                reach += alpha[k - 1, (state - step) & (order - 1)] * prior[k - 1, step]
-            alpha[k, state] = reach * likelihood[k, state]
-            total += alpha[k, state]
-        for state in range(order):
-            alpha[k, state] *= 1 / total
-    beta, ahead = np.ones(order), np.empty(2 * order)
+def _likelihoods(matched: Any, bits: int, target: Array, place: int) -> None:
+    """Of each phase, over the best one's: lanes for each, from `place` on."""
+    best = filled(-1e30)
+    for phase in range(1 << bits):
+        logs = (matched * conjugate(filled(2 * EIGHTHS[phase << 3 - bits]))).real
+        store(target, place + phase * LANES, logs)
+        best = larger(best, logs)
+    for at in range(place, place + (LANES << bits), LANES):
+        store(target, at, exp(larger(load(target, at) - best, -30.0)))
+
+
+@kernel
+def _mean_point(weights: Array, bits: int) -> Any:
+    point, whole = filled(0j), filled(0.0)
+    for phase in range(1 << bits):
+        weight = load(weights, phase * LANES)
+        point, whole = point + weight * EIGHTHS[phase << 3 - bits], whole + weight
+    return point / whole
+
+
+@kernel
+def _normalise(weights: Array, place: int, bits: int) -> None:
+    whole = filled(0.0)
+    for at in range(place, place + (LANES << bits), LANES):
+        whole += load(weights, at)
+    scale = 1.0 / whole
+    for at in range(place, place + (LANES << bits), LANES):
+        store(weights, at, load(weights, at) * scale + _FLOOR)
+
+
+@kernel
+def _priors(llrs: Array, bits: int, target: Array) -> None:
+    """From LLRs of the shape (step, bit, lane), each phase step's weight: (step, phase step, lane)."""
+    for k in range(len(llrs)):
+        for step in range(1 << bits):
+            store(target, ((k << bits) + step) * LANES, filled(1.0))
+        for bit in range(bits):
+            one = 1.0 / (1.0 + exp(load(llrs, (k * bits + bit) * LANES)))
+            zero = one * exp(load(llrs, (k * bits + bit) * LANES))
+            for step in range(1 << bits):
+                at = ((k << bits) + step) * LANES
+                store(target, at, load(target, at) * (one if (step ^ step >> 1) >> bits - 1 - bit & 1 else zero))
+
+
+@kernel
+def _forward_backward(values: Array, llrs: Array) -> None:
+    """A row to a lane. `values` (carrier, lane) become the mean points, and `llrs` (step, bit, lane) the odds of a zero."""
+    carriers, bits = len(values), llrs.shape[1]
+    size = LANES << bits  # of one carrier's states
+    likelihood, prior = np.empty(carriers * size, np.float32), np.empty(carriers * size, np.float32)
+    alpha, beta, ahead = np.empty(carriers * size, np.float32), np.empty(size, np.float32), np.empty(size, np.float32)
+    weights = np.empty(size, np.float32)
+    _priors(llrs, bits, prior)
+    for k in range(carriers):
+        _likelihoods(load(values, k * LANES), bits, likelihood, k * size)
+        for state in range(0, size, LANES):
+            reach, before = filled(0.0 if k else 1.0), (k - 1) * size
+            for step in range(0, size if k else 0, LANES):
+                reach += load(alpha, before + (state - step & size - 1)) * load(prior, before + step)
+            store(alpha, k * size + state, reach * load(likelihood, k * size + state))
+        _normalise(alpha, k * size, bits)
+    for state in range(0, size, LANES):
+        store(beta, state, filled(1.0))
     for k in range(carriers - 1, -1, -1):
-        total = 0.0
-        for state in range(order):
-            total += alpha[k, state] * beta[state]
-        for state in range(order):
-            state_weights[k, state] = alpha[k, state] * beta[state] / total
-            ahead[state] = ahead[state + order] = beta[state] * likelihood[k, state] / total
-        if k:
-            for shift in range(order):
-                through = onward = 0.0
-                for other in range(order):
-                    through += alpha[k - 1, other] * ahead[other + shift]
-                    onward += prior[k - 1, other] * ahead[other + shift]
-                step_weights[k - 1, shift] = through * prior[k - 1, shift]
-                beta[shift] = onward
-            total = 0.0
-            for step in range(order):
-                total += step_weights[k - 1, step]
-            for step in range(order):
-                step_weights[k - 1, step] *= 1 / total
-                beta[step] *= 1 / total
+        for state in range(0, size, LANES):
+            store(weights, state, load(alpha, k * size + state) * load(beta, state))
+            store(ahead, state, load(likelihood, k * size + state) * load(beta, state))
+        store(values, k * LANES, _mean_point(weights, bits))
+        if not k:
+            break
+        _normalise(ahead, 0, bits)
+        for shift in range(0, size, LANES):
+            through, onward, before = filled(0.0), filled(0.0), (k - 1) * size
+            for other in range(0, size, LANES):
+                later = load(ahead, other + shift & size - 1)
+                through += load(alpha, before + other) * later
+                onward += load(prior, before + other) * later
+            store(weights, shift, through * load(prior, before + shift))
+            store(beta, shift, onward)
+        for bit in range(bits):
+            zero = one = filled(1e-36)
+            for step in range(1 << bits):
+                if (step ^ step >> 1) >> bits - 1 - bit & 1:
+                    one += load(weights, step * LANES)
+                else:
+                    zero += load(weights, step * LANES)
+            store(llrs, ((k - 1) * bits + bit) * LANES, zero / one)
 
 
 @kernel
-def _log_likelihoods(matched: Array, points: Array) -> Array:
-    logs = np.empty((len(matched), len(points)), np.float32)
-    for n in range(len(matched)):
-        best = np.float32(-1e30)
-        for phase in range(len(points)):
-            logs[n, phase] = np.float32(2) * (
-                matched[n].real * points[phase].real + matched[n].imag * points[phase].imag
-            )
-            best = max(best, logs[n, phase])
-        for phase in range(len(points)):
-            logs[n, phase] = max(logs[n, phase] - best, np.float32(-30))
-    return logs
-
-
-def _likelihoods(matched: Array, bits: int) -> Array:
-    """Shape (symbol, carrier, phase)."""
-    logs = _log_likelihoods(np.ascontiguousarray(matched, np.complex64).ravel(), step_points(bits))
-    return np.exp(logs, out=logs).reshape(*matched.shape, -1)
-
-
-@cache
-def _tables(bits: int) -> tuple[Array, Array, Array]:
-    """Each step's label as halves of either sign; which steps have each bit 0, and 1; and the points as real rows with ones."""
-    labels, points = step_labels(bits).astype(np.float32), step_points(bits)
-    return (
-        0.5 - labels.T,
-        np.hstack((1 - labels, labels)),
-        np.column_stack((points.real, points.imag, np.ones_like(points.real))),
-    )
-
-
-def _mean_points(weights: Array, bits: int) -> Array:
-    sums = weights.reshape(-1, 1 << bits) @ _tables(bits)[2]
-    points: Array = (sums[:, :2] / sums[:, 2:]).view(np.complex64).reshape(weights.shape[:-1])
-    return points
-
-
-def expected_points(matched: Array, bits: int) -> Array:
-    """Each carrier's mean point, knowing nothing of the data. `matched` is received x conj(gain) / noise."""
-    return _mean_points(_likelihoods(matched, bits), bits)
-
-
-def phase_marks(matched: Array, bits: int) -> Array:
-    """For each symbol a z, such that its log-likelihood is about 2 Re(z exp(-jM phase)), whatever the M-ary data."""
-    order, sizes = 1 << bits, 2 * np.abs(matched) + np.float32(1e-9)
-    # The ratio of the Bessel functions I_M and I_0, by Debye's expansion.
-    root = np.sqrt(order**2 + sizes**2)
-    ratios = np.exp(root - sizes) * (sizes / (order + root)) ** order * np.sqrt((sizes + 0.2) / root)
-    units = 2 * matched / sizes
-    for _ in range(bits):
-        units = units * units
-    marks: Array = (ratios * units).sum(axis=1)
-    return marks
+def _detect(matched: Array, priors: Array) -> tuple[Array, Array]:
+    (rows, carriers), bits = matched.shape, priors.shape[2]
+    odds, points = np.empty(priors.shape, np.float32), np.empty(matched.shape, np.complex64)
+    for start in range(0, rows, LANES):
+        values, llrs = np.zeros((carriers, LANES), np.complex64), np.zeros((carriers - 1, bits, LANES), np.float32)
+        for row in range(start, min(start + LANES, rows)):
+            for k in range(carriers):
+                values[k, row % LANES] = matched[row, k]
+            for bit in range(bits):
+                for k in range(carriers - 1):
+                    llrs[k, bit, row % LANES] = priors[row, k, bit]
+        _forward_backward(values, llrs)
+        for row in range(start, min(start + LANES, rows)):
+            for k in range(carriers):
+                points[row, k] = values[k, row % LANES]
+            for bit in range(bits):
+                for k in range(carriers - 1):
+                    odds[row, k, bit] = llrs[k, bit, row % LANES]
+    return odds, points
 
 
 def detect(matched: Array, priors: Array) -> tuple[Array, Array]:
     """Extrinsic LLRs in air order, and each carrier's mean point, given prior LLRs in air order."""
-    symbols, steps, bits = priors.shape
-    halves, sides, _ = _tables(bits)
-    likelihood, flat = _likelihoods(matched, bits), priors.reshape(-1, bits)
-    prior = np.exp(flat @ halves).reshape(symbols, steps, -1)
-    step_weights, state_weights = np.empty_like(prior), np.empty_like(likelihood)
-    for symbol in range(symbols):
-        _forward_backward(likelihood[symbol], prior[symbol], step_weights[symbol], state_weights[symbol], _ORDERS[bits])
-    logs = np.log(step_weights.reshape(len(flat), -1) @ sides + np.float32(1e-30))
-    extrinsic = np.minimum(np.maximum(logs[:, :bits] - logs[:, bits:] - flat, -LLR_LIMIT), LLR_LIMIT)
-    return extrinsic.reshape(priors.shape), _mean_points(state_weights, bits)
+    odds, points = _detect(np.ascontiguousarray(matched, np.complex64), np.ascontiguousarray(priors, np.float32))
+    return np.minimum(np.maximum(np.log(odds) - priors, -LLR_LIMIT), LLR_LIMIT), points
+
+
+@kernel
+def _expected_points(matched: Array, bits: int) -> Array:
+    points, weights = np.empty(matched.shape, np.complex64), np.empty(LANES << bits, np.float32)
+    for run in range(0, matched.size, LANES):
+        n = min(run, matched.size - LANES)
+        _likelihoods(load(matched, n), bits, weights, 0)
+        store(points, n, _mean_point(weights, bits))
+    return points
+
+
+def expected_points(matched: Array, bits: int) -> Array:
+    """Each carrier's mean point, knowing nothing of the data. `matched` is received x conj(gain) / noise, in whole symbols."""
+    return _expected_points(np.ascontiguousarray(matched, np.complex64), bits)
+
+
+@kernel
+def _marks(matched: Array, bits: int) -> Array:
+    marks, order = np.empty(matched.shape, np.complex64), 1 << bits
+    for run in range(0, matched.size, LANES):
+        n = min(run, matched.size - LANES)
+        sizes = 2.0 * root(power(load(matched, n))) + 1e-9
+        # The ratio of the Bessel functions I_M and I_0, by Debye's expansion.
+        longer = root(sizes * sizes + order * order)
+        shrunk = 2.0 * load(matched, n) / (longer + order)
+        for _ in range(bits):
+            shrunk *= shrunk
+        store(marks, n, shrunk * (exp(order * order / (longer + sizes)) * root((sizes + 0.2) / longer)))
+    return marks
+
+
+def phase_marks(matched: Array, bits: int) -> Array:
+    """For each symbol a z, such that its log-likelihood is about 2 Re(z exp(-jM phase)), whatever the M-ary data."""
+    marks: Array = _marks(np.ascontiguousarray(matched, np.complex64), bits).sum(axis=1)
+    return marks

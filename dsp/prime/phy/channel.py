@@ -6,6 +6,7 @@ import numpy as np
 
 from gridsniff.dsp.blocks import fft
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.functions import phasor, ramp
 from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, load, store, total
 from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, OFFSETS
 from gridsniff.dsp.stream import Array
@@ -51,7 +52,7 @@ def _mean_slope(raw: Array) -> float:
         sums = filled(0j)
         for k in range(0, WIDE, LANES):
             sums += load(raw, k + lag) * conjugate(load(raw, k))
-        turn = total(sums) * complex(math.cos(slope * lag), -math.sin(slope * lag))
+        turn = total(sums) * phasor(-slope * lag)
         size = math.sqrt(turn.real**2 + turn.imag**2) / (CARRIERS - lag)
         nearest = nearest or size
         if size >= 0.7 * nearest:
@@ -62,16 +63,12 @@ def _mean_slope(raw: Array) -> float:
 @kernel
 def smooth_in_place(raw: Array, variance: float, basis: Array) -> int:
     """Fits PADDED noisy gains with as many terms of `basis` as stand clear of `variance`. Returns that count."""
-    slope, ramp, weights = _mean_slope(raw), np.empty(WIDE, np.complex64), np.empty(_TERMS, np.complex64)
-    turn, step = 1 + 0j, complex(math.cos(slope), math.sin(slope))
-    for k in range(LANES):
-        ramp[k] = turn
-        turn *= step
-    run = load(ramp, 0)
+    slope, turns, weights = _mean_slope(raw), np.empty(WIDE, np.complex64), np.empty(_TERMS, np.complex64)
+    run, onward = ramp(0.0, slope)
     for k in range(0, WIDE, LANES):
-        store(ramp, k, run)
+        store(turns, k, run)
         store(raw, k, load(raw, k) * conjugate(run))
-        run *= turn
+        run *= onward
     order, gain, best = 1, 0.0, -np.inf
     for n in range(_TERMS):
         sums = filled(0j)
@@ -85,7 +82,7 @@ def smooth_in_place(raw: Array, variance: float, basis: Array) -> int:
         sums = filled(0j)
         for n in range(order):
             sums += load(basis, n * WIDE + k) * weights[n]
-        store(raw, k, sums * load(ramp, k))
+        store(raw, k, sums * load(turns, k))
     return order
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.functions import phasor
 from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, load, power, root, store, total
 from gridsniff.dsp.line.phase_steps import demap
 from gridsniff.dsp.prime.phy.layout import CARRIERS, STEPS
@@ -46,7 +47,7 @@ def header_steps(carriers: Array, shape: Array) -> tuple[Array, Array]:
             squares, sizes = squares + weighted * weighted, sizes + power(step)
     square = total(squares)
     slope, scale = math.atan2(square.imag, square.real) / 2, scale / math.sqrt(total(sizes) / (count * STEPS))
-    turn = complex(math.cos(slope), -math.sin(slope))
+    turn = phasor(-slope)
     for symbol in range(count):
         for k in range(0, STEPS, LANES):
             step = _steps_at(carriers, symbol * CARRIERS + k) * scale * turn
@@ -69,7 +70,7 @@ def payload_steps(carriers: Array, gain: Array, phases_of: Array, shape: Array, 
         store(weights, k, sizes / (load(shape, k) + load(shape, k + 1)))
     steps, llrs, slope = np.empty((count, STEPS), np.complex64), np.empty((count, STEPS, bits), np.float32), 0.0
     for symbol in range(count):
-        back, agreement = complex(math.cos(slope), -math.sin(slope)), filled(1e-30 + 0j)
+        back, agreement = phasor(-slope), filled(1e-30 + 0j)
         for k in range(0, STEPS, LANES):
             step = _steps_at(carriers, symbol * CARRIERS + k) * scale * load(turns, k) * back
             store(steps, symbol * STEPS + k, step)

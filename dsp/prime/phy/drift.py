@@ -8,7 +8,9 @@ little, as the mains' load and a relay's seams make it, which moves the two toge
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, OFFSETS, SYMBOL
+from gridsniff.dsp.jit.functions import ramp
+from gridsniff.dsp.jit.lanes import LANES, first, store
+from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, STEPS, SYMBOL
 from gridsniff.dsp.stream import Array
 
 _PHASE, _TURN, _SLOPE, _TILT = range(4)
@@ -72,11 +74,11 @@ def _smooth(measured: Array, variances: Array, total: int, turn: float, center_b
 def _turns(course: Array) -> Array:
     turns = np.empty((len(course), CARRIERS), np.complex64)
     for t in range(len(course)):
-        first, slope = course[t, 0] + course[t, 1] * OFFSETS[0], course[t, 1]
-        phasor, step = complex(np.cos(first), np.sin(first)), complex(np.cos(slope), np.sin(slope))
-        for k in range(CARRIERS):
-            turns[t, k] = phasor
-            phasor *= step
+        run, onward = ramp(course[t, 0] - course[t, 1] * (CARRIERS // 2), course[t, 1])
+        for k in range(0, STEPS, LANES):
+            store(turns, t * CARRIERS + k, run)
+            run *= onward
+        turns[t, STEPS] = first(run)
     return turns
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.functions import phasor
 from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, load, power, store, total
 from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING
 from gridsniff.dsp.prime.phy import differential
@@ -47,7 +48,7 @@ def _align(raw: Array, start: int, reference: Array) -> float:
         sums += load(raw, start + k) * conjugate(load(reference, k))
     agreement = total(sums)
     phase = math.atan2(agreement.imag, agreement.real)
-    back = complex(math.cos(phase), -math.sin(phase))
+    back = phasor(-phase)
     for k in range(0, WIDE, LANES):
         store(raw, start + k, load(raw, start + k) * back)
     return phase

@@ -78,15 +78,14 @@ def _read(
 
 
 @kernel
-def _phases(steps: Array, pilots: Array, spacing: int) -> Array:
-    """Each carrier's phase in eighths of a turn, counted on from the pilot before it."""
-    phases = np.empty((len(steps), CARRIERS), np.uint8)
+def _header_points(steps: Array, pilots: Array) -> Array:
+    points, phase = np.empty((len(steps), CARRIERS), np.complex64), 0
     for symbol in range(len(steps)):
-        for first in range(0, CARRIERS, spacing):
-            phases[symbol, first] = phase = np.int64(pilots[symbol, first // spacing])
-            for k in range(first + 1, min(first + spacing, CARRIERS)):
-                phases[symbol, k] = phase = (phase + steps[symbol, k - 1]) & 7
-    return phases
+        for k in range(CARRIERS):
+            is_pilot = k % HEADER_PILOT_SPACING == 0
+            phase = pilots[symbol, k // HEADER_PILOT_SPACING] if is_pilot else phase + steps[symbol, k - 1]
+            points[symbol, k] = EIGHTHS[phase & 7]
+    return points
 
 
 _UNDECIDED = np.zeros(0, np.uint8)
@@ -217,13 +216,21 @@ def pilot_phases(pilot_pn: str, form: Form) -> tuple[Array, Array]:
     return phases[: symbols * count].reshape(symbols, count), phases[symbols * count :]
 
 
+def _phases(steps: Array, pilots: Array, spacing: int) -> Array:
+    """Each carrier's phase in eighths of a turn, counted on from the pilot before it."""
+    sums, own_pilot = np.zeros((len(steps), CARRIERS), np.uint8), np.arange(CARRIERS) // spacing
+    np.cumsum(steps, axis=1, out=sums[:, 1:])
+    phases: Array = (sums - sums[:, spacing * own_pilot] + pilots[: len(steps), own_pilot].astype(np.uint8)) & 7
+    return phases
+
+
 def header_phases(steps: Array, conventions: Conventions, form: Form) -> Array:
     return _phases(steps, pilot_phases(conventions.pilot_pn, form)[0], HEADER_PILOT_SPACING)
 
 
 def header_points(steps: Array, pilot_pn: str, form: Form) -> Array:
-    """The points that a header of these steps was sent as."""
-    return EIGHTHS.take(_phases(steps, pilot_phases(pilot_pn, form)[0], HEADER_PILOT_SPACING))
+    """The points of `header_phases`."""
+    return _header_points(steps, pilot_phases(pilot_pn, form)[0])
 
 
 def payload_phases(steps: Array, conventions: Conventions, form: Form) -> Array:
