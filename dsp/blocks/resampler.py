@@ -2,12 +2,14 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from gridsniff.dsp.blocks.fir import TAP_MULTIPLE, dot, tap_table
+from gridsniff.dsp.blocks.fir import TAP_MULTIPLE, tap_table
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, filled, folded, load, store
 from gridsniff.dsp.stream import Array
 
 _FRACTION_BITS = 32
@@ -27,16 +29,33 @@ def lowpass_table(pass_edge: float, stop_edge: float, attenuation_db: float = 65
 
 
 @kernel
+def _pair(values: Array, table: Array, position: int, step: int, last: int) -> Any:
+    """Two outputs, each as four partial sums. `values` and the table's rows hold I and Q side by side."""
+    phases, width, one, other = len(table) - 1, table.shape[1], filled(0.0), filled(0.0)
+    first, second = min(position, last), min(position + step, last)
+    first_row = (((first & ONE - 1) * phases + ONE // 2) >> _FRACTION_BITS) * width
+    second_row = (((second & ONE - 1) * phases + ONE // 2) >> _FRACTION_BITS) * width
+    for n in range(0, width, LANES):
+        one += load(values, 2 * (first >> _FRACTION_BITS) + n) * load(table, first_row + n)
+        other += load(values, 2 * (second >> _FRACTION_BITS) + n) * load(table, second_row + n)
+    return folded(one, other)
+
+
+@kernel
+def _interpolate(values: Array, table: Array, position: int, step: int, count: int) -> Array:
+    """Eight outputs at a time, which share the work of adding up their lanes."""
+    result, last = np.empty(2 * count + LANES, np.float32), position + (count - 1) * step
+    for n in range(0, count, 8):
+        at = position + n * step
+        early = folded(_pair(values, table, at, step, last), _pair(values, table, at + 2 * step, step, last))
+        late = folded(_pair(values, table, at + 4 * step, step, last), _pair(values, table, at + 6 * step, step, last))
+        store(result, 2 * n, folded(early, late))
+    return result
+
+
 def interpolate(samples: Array, table: Array, position: int, step: int, count: int) -> Array:
     """Filter at `count` fixed-point positions. Position 0 uses the taps' whole length from samples[0]."""
-    phases = len(table) - 1
-    result = np.empty(count, np.complex64)
-    for n in range(count):
-        here = position + n * step
-        result[n] = dot(
-            samples, here >> _FRACTION_BITS, table, ((here & ONE - 1) * phases + ONE // 2) >> _FRACTION_BITS
-        )
-    return result
+    return _interpolate(samples.view(np.float32), table, position, step, count)[: 2 * count].view(np.complex64)
 
 
 class Resampler:

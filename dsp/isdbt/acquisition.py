@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
+from gridsniff.dsp.blocks import fft
+from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.isdbt.layout import GUARDS, MODES, RATE_HZ, Geometry
 from gridsniff.dsp.stream import Array
 
@@ -63,11 +64,9 @@ def acquire(samples: Array) -> Found | None:
         return None
     start, size = int(np.abs(correlation).argmax()), geometry.fft_size
     fraction = float(np.angle(correlation[start])) / (2 * np.pi * size)
-    turned = (samples * np.exp(np.complex64(-2j * np.pi * fraction) * np.arange(len(samples), dtype=np.float32)))[
-        start + geometry.guard // 2 :
-    ]
+    turned = Mixer(-fraction, 1.0).process(samples)[start + geometry.guard // 2 :]
     windows = turned[: len(turned) // geometry.symbol * geometry.symbol].reshape(-1, geometry.symbol)[:, :size]
-    shift, pattern, coherence = _whole_offset(fft.fft(windows), geometry)
+    shift, pattern, coherence = _whole_offset(fft.transform(windows, fft.flat(size)), geometry)
     if coherence < _LEAST_PILOT_COHERENCE:
         return None
     return Found(geometry, float(start + geometry.guard), fraction + shift / size, pattern, np.abs(correlation))

@@ -15,6 +15,8 @@ from gridsniff.dsp.isdbt.reception import Lost, Reception
 from gridsniff.dsp.isdbt.tmcc import Tmcc
 from gridsniff.dsp.isdbt.transport import Programs
 from gridsniff.dsp.isdbt.tuning import require_cover
+from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels, share
 
@@ -22,12 +24,16 @@ _PASS_HZ, _STOP_HZ = 240e3, 560e3
 _LEAST_DC = 0.002  # of the power
 
 
-def _without_dc(samples: Array) -> Array:
+@kernel
+def _take_out_dc(samples: Array) -> None:
     """A radio's own DC sits on the middle carrier. So does a pilot, whose small mean must stay."""
-    total, few = samples.sum(), samples[:: 1 + len(samples) // 4096]
-    if abs(total) ** 2 * len(few) > _LEAST_DC * len(samples) ** 2 * np.vdot(few, few).real:
-        samples -= total / len(samples)
-    return samples
+    sums, powers = filled(0j), filled(0.0)
+    for n in range(0, len(samples) - LANES + 1, LANES):
+        sums, powers = sums + load(samples, n), powers + power(load(samples, n))
+    count = max(1, len(samples) & -LANES)
+    mean = total(sums) * np.float32(1 / count)
+    for n in range(len(samples) if mean.real**2 + mean.imag**2 > _LEAST_DC * total(powers) / count else 0):
+        samples[n] -= mean
 
 
 class IsdbtDecoder(SlicedDecoder):
@@ -67,7 +73,8 @@ class IsdbtDecoder(SlicedDecoder):
         return Record("event", self._now_s, {"event": name, **details})
 
     def _process(self, samples: Array) -> list[Record]:
-        self._raw.append(_without_dc(self._resampler.process(samples)))
+        _take_out_dc(resampled := self._resampler.process(samples))
+        self._raw.append(resampled)
         self._clean(self._raw.take(len(self._raw.data) // tones.HOP * tones.HOP))
         events, self._pending_events = self._pending_events, []
         return events + self._run(last=False)

@@ -1,12 +1,17 @@
 """Cuts the stream into symbols, and keeps the carrier, the clock and the FFT window on the signal."""
 
-import numpy as np
-from scipy import fft
+import cmath
+import math
 
+import numpy as np
+
+from gridsniff.dsp.blocks import fft
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.isdbt.acquisition import Found
 from gridsniff.dsp.isdbt.layout import RATE_HZ
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.functions import phasor, ramp
+from gridsniff.dsp.jit.lanes import LANES, load, load_split, store, store_split
 from gridsniff.dsp.stream import Array
 
 _SLEW = 2e-6  # the fastest that the window is moved, as a share of the clock: slow enough for the equaliser
@@ -14,39 +19,66 @@ _LEAST_COHERENCE = 0.25
 
 
 @kernel
-def _cut(samples: Array, starts: Array, size: int, offset: float) -> Array:
-    """Windows of `size`, each rid of `offset` cycles a sample from its own start, and scaled for the FFT."""
-    windows, spin = np.empty((len(starts), size), np.complex64), np.empty(size, np.complex64)
-    phasor, step = complex(1 / size), np.exp(-2j * np.pi * offset)
-    for n in range(size):
-        spin[n] = phasor
-        phasor *= step
+def _carriers(
+    samples: Array, starts: Array, offset: float, phases: Array, slopes: Array, size: int, count: int, turns: Array
+) -> Array:
+    """Windows of `size`, rid of `offset` cycles a sample; then the middle `count` bins, each symbol's under its own ramp."""
+    carriers, work = np.empty((len(starts), count), np.complex64), np.empty(2 * size, np.complex64)
+    spin, spectrum = np.empty(size, np.complex64), np.empty(size, np.complex64)
+    run, onward = ramp(0.0, -2 * np.pi * offset)
+    for n in range(0, size, LANES):
+        store_split(spin, n, run * (1 / size))
+        run *= onward
+    lowest = size // 2 - count // 2
     for symbol in range(len(starts)):
-        source = samples[starts[symbol] : starts[symbol] + len(spin)]
-        for n in range(len(spin)):
-            windows[symbol, n] = source[n] * spin[n]
-    return windows
+        for n in range(0, size, LANES):
+            store_split(work, n, load(samples, starts[symbol] + n) * load_split(spin, n))
+        source = fft.in_work(work, size, turns)
+        for n in range(lowest & -LANES, lowest + count, LANES):
+            store(spectrum, n, load_split(work, source + (n ^ size // 2)))
+        run, onward = ramp(phases[symbol], slopes[symbol])
+        for k in range(0, count - LANES, LANES):
+            store(carriers, symbol * count + k, load(spectrum, lowest + k) * run)
+            run *= onward
+        run, _ = ramp(phases[symbol] + slopes[symbol] * (count - LANES), slopes[symbol])
+        store(carriers, (symbol + 1) * count - LANES, load(spectrum, lowest + count - LANES) * run)
+    return carriers
 
 
 @kernel
-def _pick(spectra: Array, count: int, first_turns: Array, steps: Array) -> Array:
-    """The middle `count` bins, each symbol's under its own phase ramp."""
-    carriers, size = np.empty((len(spectra), count), np.complex64), spectra.shape[1]
-    half, ramp = count // 2, np.empty(count, np.complex64)
-    for symbol in range(len(spectra)):
-        # By doubling, so that no product waits for the one before.
-        ramp[0], step, filled = first_turns[symbol], steps[symbol], 1
-        while filled < count:
-            rest, jump = ramp[filled : 2 * filled], np.complex64(step)
-            for k in range(len(rest)):
-                rest[k] = ramp[k] * jump
-            step, filled = step * step, 2 * filled
-        for side in range(2):
-            source = spectra[symbol, :half] if side else spectra[symbol, size - half :]
-            target, turns = carriers[symbol, side * half :], ramp[side * half :]
-            for k in range(half):
-                target[k] = source[k] * turns[k]
-    return carriers
+def _guard_coherence(samples: Array, body: float, period: float, count: int, guard: int, size: int) -> float:
+    """Between up to 32 samples of each guard but the first, and their copies."""
+    both, power = 0j, 1e-30
+    for symbol in range(1, count):
+        for n in range(1, min(guard, 32) + 1):
+            place = int(body + period * symbol + 0.5) - n * max(1, guard // 32)
+            early, late = samples[place], samples[place + size]
+            both += late * early.conjugate()
+            power += early.real**2 + early.imag**2 + late.real**2 + late.imag**2
+    return 2 * abs(both) / power
+
+
+@kernel
+def _row_turns(rows: Array) -> tuple[Array, float]:
+    """Each pilot's turn from row to row, summed; and the later rows' power."""
+    turns, power = np.zeros(rows.shape[1], np.complex64), np.float32(1e-30)
+    for row in range(1, len(rows)):
+        for k in range(len(turns)):
+            turns[k] += rows[row, k] * rows[row - 1, k].conjugate()
+            power += rows[row, k].real ** 2 + rows[row, k].imag ** 2
+    return turns, float(power)
+
+
+@kernel
+def _turn_slope(turns: Array, common: float) -> float:
+    """Radians a carrier, by least squares."""
+    weight = moment = spread = pull = leverage = 0.0
+    back = phasor(-common)
+    for k in range(len(turns)):
+        size, miss = math.sqrt(float(turns[k].real) ** 2 + float(turns[k].imag) ** 2), (turns[k] * back).imag
+        weight, moment, spread = weight + size, moment + size * k, spread + size * k * k
+        pull, leverage = pull + miss, leverage + miss * k
+    return (leverage - pull * moment / weight) / (spread - moment * moment / weight) / 3
 
 
 @kernel
@@ -82,20 +114,17 @@ class Tracker:
         return min(self.count, int((tape.end - self.position) / (self._period + 0.1)) // 4 * 4)
 
     def read(self, tape: Tape, count: int) -> Array:
-        size = self.geometry.fft_size
+        size, count_each = self.geometry.fft_size, self.geometry.carriers
         bodies = self.position + (self._period + self._slew) * np.arange(count)
         starts = np.maximum(np.rint(bodies - self.geometry.guard / 2).astype(np.int64), tape.start)
-        spectra = fft.fft(_cut(tape.data, starts - tape.start, size, self._offset), overwrite_x=True)
-        slopes = 2 * np.pi * (bodies - starts) / size
-        phases = slopes * self.geometry.offsets[0] - 2 * np.pi * (self._phase + self._offset * (starts - self.position))
-        return _pick(spectra, self.geometry.carriers, np.exp(1j * phases), np.exp(1j * slopes))
+        slopes = 2 * np.pi / size * (bodies - starts)
+        phases = slopes * -(count_each // 2) - 2 * np.pi * (self._phase + self._offset * (starts - self.position))
+        starts -= tape.start
+        return _carriers(tape.data, starts, self._offset, phases, slopes, size, count_each, fft.twiddles(size))
 
     def guard_coherence(self, tape: Tape, count: int) -> float:
-        guard = self.geometry.guard
-        ends = np.rint(self.position + self._period * np.arange(1, count)).astype(np.int64) - tape.start
-        places = ends[:, None] - np.arange(1, min(guard, 32) + 1) * max(1, guard // 32)
-        early, late = tape.data.take(places), tape.data.take(places + self.geometry.fft_size)
-        return float(2 * abs(np.vdot(early, late)) / (np.vdot(early, early).real + np.vdot(late, late).real + 1e-30))
+        body, geometry = self.position - tape.start, self.geometry
+        return _guard_coherence(tape.data, body, self._period, count, geometry.guard, geometry.fft_size)
 
     def advance(self, count: int) -> None:
         travelled = count * (self._period + self._slew)
@@ -104,13 +133,12 @@ class Tracker:
 
     def correct(self, rows: Array, guard_coherence: float) -> bool:
         """Steer by how the pilots turned from row to row. False if they no longer repeat, or the guard has moved."""
-        turns = (rows[1:] * rows[:-1].conj()).sum(axis=0)
-        coherence = abs(turns.sum()) / (np.vdot(rows[1:], rows[1:]).real + 1e-30)
+        turns, power = _row_turns(rows)
+        whole = complex(turns.sum())
+        coherence, common = abs(whole) / power, cmath.phase(whole)
         if coherence < _LEAST_COHERENCE or guard_coherence < 0.3 * coherence:
             return False
-        common, weights = float(np.angle(turns.sum())), np.abs(turns)
-        places = self.geometry.offsets[::3] - self.geometry.offsets[::3] @ weights / weights.sum()
-        slope = float((turns * np.exp(-1j * common)).imag @ places / (weights @ places**2))
+        slope = _turn_slope(turns, common)
         self._updates += 1
         self._offset += max(0.5, 1 / self._updates) * common / (2 * np.pi * 4 * self._period)
         self._period -= max(0.05, 1 / self._updates) * (slope * self.geometry.fft_size / (2 * np.pi * 4) - self._slew)
