@@ -13,6 +13,10 @@ MAX_RATE_HZ = 2.5e9
 _LONGEST_SLICE = 1 << 20
 _LARGEST_SAMPLE = 1e6  # beyond it, float32 powers and their products overflow
 
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise each slice's arrays are mapped and
+# faulted in afresh, which takes up to a quarter of the time.
+np.empty(8 << 20, np.uint8)
+
 
 def _check_values(samples: Array, index: int) -> None:
     values = samples.view(np.float32)
