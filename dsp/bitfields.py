@@ -23,13 +23,15 @@ class Layout:
             remaining -= width
             if name != "_":
                 self._fields.append((name, remaining, (1 << width) - 1))
+        self._blank: dict[str, Any] = dict.fromkeys(name for name, _, _ in self._fields)
         self._addresses = [name for name, width in entries if width == ADDRESS_BITS]
 
     def read(self, data: bytes, start: int = 0) -> dict[str, Any]:
         if len(data) - start < self.size:
             raise Malformed(f"needs {start + self.size} bytes, has {len(data)}")
-        whole = int.from_bytes(data[start : start + self.size])
-        values: dict[str, Any] = {name: whole >> shift & mask for name, shift, mask in self._fields}
+        whole, values = int.from_bytes(data[start : start + self.size]), self._blank.copy()
+        for name, shift, mask in self._fields:
+            values[name] = whole >> shift & mask
         for name in self._addresses:
             values[name] = values[name].to_bytes(6).hex(":")
         return values

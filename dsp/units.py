@@ -30,6 +30,11 @@ def decibels(power_ratio: float) -> float | None:
     return round(100 * math.log10(power_ratio)) / 10 if 0 < power_ratio < math.inf else None
 
 
+def millionths(value: float) -> float:
+    """round(value, 6) at a fifth of its cost."""
+    return round(value * 1e6) / 1e6
+
+
 def share(part: float, whole: float) -> float | None:
     """A fraction for a record: None where there was nothing to count."""
     return float(f"{part / whole:.5g}") if whole > 0 else None

@@ -77,6 +77,10 @@ class Adoption(Generic[Set]):
     def confirm(self, kind: str, conventions: Set) -> None:
         """A frame that was read with this set has passed a strong check."""
         held = self._held[kind]
+        if held and held[0] is conventions:  # as for nearly every frame
+            standing = self._standing[kind, conventions]
+            standing.frames, standing.misses = standing.frames + 1, 0
+            return
         if conventions in held:
             held.remove(conventions)
         else:
@@ -91,7 +95,7 @@ class Adoption(Generic[Set]):
         """A clear preamble came. It counts against each set but the one that read its header."""
         for conventions in self._held[kind][:]:
             standing = self._standing[kind, conventions]
-            standing.misses = 0 if conventions == read_with else standing.misses + 1
+            standing.misses = 0 if conventions is read_with or conventions == read_with else standing.misses + 1
             if standing.misses >= standing.patience:
                 self._let_go(kind, conventions)
 

@@ -1,6 +1,7 @@
 """Cyclic redundancy checks: unreflected, from zero, with no final XOR unless an argument says otherwise."""
 
 import zlib
+from functools import lru_cache
 
 CRC32_POLYNOMIAL = 0x04C11DB7
 _REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
@@ -33,8 +34,26 @@ def crc32(data: bytes, register: int = 0) -> int:
     return _mirror32(zlib.crc32(data.translate(_REVERSED), _mirror32(register) ^ 0xFFFFFFFF) ^ 0xFFFFFFFF)
 
 
+@lru_cache(maxsize=128)
+def _zlib_start(register: int) -> int:
+    return _mirror32(register) ^ 0xFFFFFFFF
+
+
+def crc32_is_zero(data: bytes, register: int) -> bool:
+    return zlib.crc32(data.translate(_REVERSED), _zlib_start(register)) == 0xFFFFFFFF
+
+
+def _rewound(register: int) -> int:
+    for _ in range(8):
+        register = (register ^ CRC32_POLYNOMIAL) >> 1 | 1 << 31 if register & 1 else register >> 1
+    return register
+
+
+_REWOUND = [_rewound(byte) for byte in range(256)]
+
+
 def crc32_rewind(register: int, byte_count: int) -> int:
     """The register that `byte_count` zero bytes would have turned into `register`."""
-    for _ in range(8 * byte_count):
-        register = (register ^ CRC32_POLYNOMIAL) >> 1 | 1 << 31 if register & 1 else register >> 1
+    for _ in range(byte_count):
+        register = register >> 8 ^ _REWOUND[register & 0xFF]
     return register

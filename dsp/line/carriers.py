@@ -1,5 +1,7 @@
 """Figures for each carrier of a multicarrier signal."""
 
+import math
+
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
@@ -12,7 +14,7 @@ _PARTS = 6
 def smooth_noise(raw: Array, count: float, reach: int) -> Array:
     """Average noise powers, each the mean of `count` readings, over neighbours; a carrier that stands out keeps its own."""
     smooth = np.empty(len(raw), np.float32)
-    outlier = 1 + 4 / np.sqrt(count) + 3 / count
+    outlier = 1 + 4 / math.sqrt(count) + 3 / count
     for k in range(len(raw)):
         limit = np.inf
         for _ in range(2):
@@ -30,6 +32,7 @@ def smooth_noise(raw: Array, count: float, reach: int) -> Array:
 
 def channel_shape(gain: Array) -> list[float]:
     """Each sixth of the band, in dB from their mean."""
-    powers = (gain.real**2 + gain.imag**2)[: len(gain) - len(gain) % _PARTS].reshape(_PARTS, -1).sum(axis=1) + 1e-30
-    levels: list[float] = (10 * np.log10(powers / powers.mean())).tolist()
-    return levels
+    parts = gain[: len(gain) - len(gain) % _PARTS].reshape(_PARTS, -1)
+    powers = [power.real + 1e-30 for power in np.vecdot(parts, parts).tolist()]
+    mean = sum(powers) / _PARTS
+    return [10 * math.log10(power / mean) for power in powers]

@@ -73,7 +73,8 @@ class Tally:
         if (snr_db := frame["quality"]["snr_db"]) is not None:
             self._snr_count += 1
             self._snr_sum += snr_db
-            self._snr_range = (min(self._snr_range[0], snr_db), max(self._snr_range[1], snr_db))
+            if not self._snr_range[0] <= snr_db <= self._snr_range[1]:
+                self._snr_range = (min(self._snr_range[0], snr_db), max(self._snr_range[1], snr_db))
 
     def add_noise(self, readings: list[float]) -> None:
         self._noise_count += len(readings)

@@ -48,9 +48,7 @@ class HeardStation:
             self.margin_db = _blend(self.margin_db, margin_db, self.frames, 8)
         if quality.get("shape") and (self.frames < 4 or not self.frames % 8):
             new = quality["shape"]()
-            self.shape_db = [
-                round((old + now) / 2, 1) + 0.0 for old, now in zip(self.shape_db or new, new, strict=False)
-            ]
+            self.shape_db = [round(5 * (old + now)) / 10 for old, now in zip(self.shape_db or new, new, strict=False)]
 
     def reception(self, clock_s: float) -> Fields:
         fade_db = None if self.snr_db is None or self.usual_snr_db is None else self.snr_db - self.usual_snr_db

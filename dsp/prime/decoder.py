@@ -23,7 +23,7 @@ from gridsniff.dsp.prime.phy.payload_reader import Frame, Method
 from gridsniff.dsp.prime.phy.receiver import CHUNK, Heard, Receiver
 from gridsniff.dsp.prime.phy.silence import CELL
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
-from gridsniff.dsp.units import decibels
+from gridsniff.dsp.units import decibels, millionths
 
 _OUTAGE_S = 10.0  # a longer gap is the sniffer's silence, not the meters'
 _MOST_IN_DOUBT = 4
@@ -127,7 +127,7 @@ class PrimeDecoder(SlicedDecoder):
     def _hear(self, channel: ChannelListener, heard: Iterable[Heard]) -> list[Record]:
         records = []
         for one in heard:
-            offset_s = round(self._start_s + max(0.0, one.position) / RATE_HZ, 6)
+            offset_s = millionths(self._start_s + max(0.0, one.position) / RATE_HZ)
             duration_s = one.length / RATE_HZ
             self._tally.busy_s += duration_s / len(self._channels)
             if self._tap and one.stages is not None:
@@ -154,25 +154,23 @@ class PrimeDecoder(SlicedDecoder):
         return first
 
     def _pdu(self, one: Heard, frame: Frame, fit: HeaderFit, channel: int, offset_s: float) -> HeardPdu:
-        scheme = frame.header.scheme
+        scheme, measured = frame.header.scheme, frame.quality
         self._tally.coherent_frames += frame.passes > 0
         phy = {"frame_type": one.frame_type, "channel": channel, "scheme": scheme.name, "symbols": frame.header.symbols}
-        phy["duration_s"] = round(one.length / RATE_HZ, 6)
+        phy["duration_s"] = millionths(one.length / RATE_HZ)
         if one.recovered:
             phy["recovered"] = True
-        usable = (
-            frame.quality.snr if scheme.coded else min(frame.quality.snr, frame.quality.mer)
-        )  # a code rides out notches
+        usable = measured.snr if scheme.coded else min(measured.snr, measured.mer)  # a code rides out notches
         quality = {
-            "snr_db": decibels(frame.quality.snr),
-            "mer_db": decibels(frame.quality.mer),
-            "level_db": decibels(frame.quality.power),
+            "snr_db": decibels(measured.snr),
+            "mer_db": decibels(measured.mer),
+            "level_db": decibels(measured.power),
             "level_unit": self._level_unit,
-            "pre_fec_ber": round(frame.pre_fec_ber, 6),
-            "margin_db": decibels(usable / 10 ** (scheme.textbook_snr_db / 10)),
+            "pre_fec_ber": millionths(frame.pre_fec_ber),
+            "margin_db": decibels(usable / scheme.textbook_snr),
         }
         # A coded frame's errors come in bursts, which do not repeat from frame to frame.
-        clear = scheme.coded or frame.quality.mer > _CLEAR_MARGIN * 10 ** (scheme.textbook_snr_db / 10)
+        clear = scheme.coded or measured.mer > _CLEAR_MARGIN * scheme.textbook_snr
         times = (offset_s, offset_s - self._outage_s, self._time_at(offset_s))
         return HeardPdu(
             frame.pdu,

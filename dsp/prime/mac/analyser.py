@@ -101,7 +101,8 @@ class Analyser:
 
     def _records(self, heard: HeardPdu, verdict: Verdict) -> list[Record]:
         pdu, key = heard.pdu, verdict.key
-        if verdict.integrity == "ok" and key:
+        is_proven = verdict.integrity == "ok" and key is not None
+        if is_proven:
             if heard.on_proof:
                 heard.on_proof()
         elif heard.needs_proof:
@@ -116,9 +117,9 @@ class Analyser:
                 key = Key.of_address(parse_address(mac["sna"]))
                 key = key if key in self.subnets.known else None
             mac.setdefault("sna", self.subnets.known.get(key) if key else None)
-            mac.update(subnet=key.name if key else None, sender=None)
-            if key and verdict.integrity == "ok" and mac["type"] != "promotion_needed":
-                self._connections.follow(key.name, dissection, heard.listened_s)
+            mac["subnet"], mac["sender"] = key.name if key else None, None
+            if key and is_proven:
+                self._connections.follow(mac["subnet"], dissection, heard.listened_s)
                 mac["sender"] = self.topology.hear(
                     key, mac, heard.quality | {"shape": heard.shape}, heard.listened_s, heard.time_s
                 )
@@ -131,4 +132,5 @@ class Analyser:
         }
         if self._headers_only:
             _withhold(fields, pdu, dissection)
-        return [Record("frame", heard.offset_s, fields, time_s=heard.time_s), *self._events(heard.offset_s)]
+        record = Record("frame", heard.offset_s, fields, None, heard.time_s)
+        return [record, *self._events(heard.offset_s)] if self.topology.events else [record]

@@ -100,7 +100,7 @@ class Connections:
             return
         # Packet ids tie together the copies that switches relay; without them each hop stands alone.
         key = (address, mac["direction"], None if has_arq else mac["level"])
-        stream = self._streams[key] = self._streams.pop(key, _Stream())
+        stream = self._streams[key] = self._streams.pop(key, None) or _Stream()
         if len(self._streams) > MAX_OPEN_STREAMS:
             self._streams.popitem(last=False)
         if has_arq:
@@ -112,7 +112,7 @@ class Connections:
             return
         sar = layouts.SAR.read(rest)
         segment = reassembly.Segment(sar["type"], sar["count"], rest[1:])
-        fields["sar"] = {"type": _SEGMENT_NAMES[segment.kind], "seq" if segment.kind else "nsegs": segment.count}
+        fields["sar"] = {"type": _SEGMENT_NAMES[segment.kind], "seq" if segment.kind else "nsegs": segment.number}
         fields["sar"]["length"] = len(segment.data)
         if segments := stream.reassembler.add(segment, packet_id, now_s):
             fields["message"] = _describe(segments, connection.kind if connection else None)

@@ -5,7 +5,7 @@ beacon:            14 bytes | CRC 4
 promotion needed:  13 bytes | CRC 1
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gridsniff.dsp.bitfields import Malformed
@@ -24,10 +24,9 @@ class Packet(NamedTuple):
     has_arq: bool | None  # 1.3.6 does not say
 
 
-@dataclass(frozen=True)
-class Dissection:
+class Dissection(NamedTuple):
     mac: Fields
-    packets: list[Packet] = field(default_factory=list)
+    packets: Sequence[Packet] = ()
     header_bytes: int | None = None  # how much of the PDU precedes any application bytes or keys; None if all
 
 
@@ -52,7 +51,7 @@ def fitting_versions(pdu: bytes) -> list[str]:
 
 def _packet(pdu: bytes, header: Fields, start: int, version: str, downlink: bool) -> Packet:
     payload = pdu[start : start + header["len"]]
-    name = layouts.CONTROL_NAMES.get(header["lcid"], f"CTYPE_{header['lcid']}") if header["c"] else "DATA"
+    name = (layouts.CONTROL_NAMES.get(header["lcid"]) or f"CTYPE_{header['lcid']}") if header["c"] else "DATA"
     fields = {"type": name, "sid": header["sid"], "lnid": header["lnid"], "length": header["len"]}
     for flag in _FLAGS[version]:
         fields[flag] = header[flag]
@@ -77,20 +76,20 @@ def _packet(pdu: bytes, header: Fields, start: int, version: str, downlink: bool
 
 
 def _generic_as(pdu: bytes, version: str) -> Dissection:
-    head = layouts.GENERIC_HEADER.read(pdu)
+    head, packets, described, private = layouts.GENERIC_HEADER.read(pdu), [], [], None
     headers, end = _walk(pdu, version)
-    packets = [_packet(pdu, header, start, version, bool(head["do"])) for header, start in headers]
-    mac = {"type": "generic", "version": version, "level": head["level"], "direction": "down" if head["do"] else "up"}
-    mac["packets"] = [packet.fields for packet in packets]
-    private = [
-        packet.start
-        for packet in packets
-        if packet.payload and ("reason" in packet.fields or "key_bytes" in packet.fields.get("fields", ("key_bytes",)))
-    ]
+    for header, start in headers:
+        packets.append(packet := _packet(pdu, header, start, version, bool(head["do"])))
+        described.append(fields := packet.fields)
+        is_private = "reason" in fields or "fields" not in fields or "key_bytes" in fields["fields"]
+        if private is None and packet.payload and is_private:
+            private = packet.start
+    direction = "down" if head["do"] else "up"
+    mac = {"type": "generic", "version": version, "level": head["level"], "direction": direction, "packets": described}
     if end != len(pdu) - layouts.CRC_BYTES:
         mac.update(reason="the packet lengths do not fill the PDU", raw=pdu[end : -layouts.CRC_BYTES].hex())
-        private.append(end)
-    return Dissection(mac, packets, min(private, default=None))
+        private = private or end
+    return Dissection(mac, packets, private)
 
 
 def _generic(pdu: bytes, usual_version: str | None) -> Dissection:

@@ -10,13 +10,14 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from gridsniff.dsp.coding.crc import crc8, crc32, crc32_rewind
+from gridsniff.dsp.coding.crc import crc8, crc32, crc32_is_zero, crc32_rewind
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.layouts import V13, V14
 from gridsniff.dsp.text import parse_address
 
 MAX_SUBNETS = 64
 _MAX_CANDIDATES = 256
+_REMEMBERED_VERDICTS = 128
 _SHORTEST_GENERIC = layouts.GENERIC_HEADER.size + layouts.CRC_BYTES
 _CRC8_REWIND = {crc8(bytes((register, 0))): register for register in range(256)}
 
@@ -39,7 +40,12 @@ class Key(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.hcs:02x}{self.crc:08x}"
+        return _name(self)
+
+
+@lru_cache(maxsize=MAX_SUBNETS)
+def _name(key: Key) -> str:
+    return f"{key.hcs:02x}{key.crc:08x}"
 
 
 class Verdict(NamedTuple):
@@ -48,20 +54,17 @@ class Verdict(NamedTuple):
     version: str | None = None  # where the check itself tells it
 
 
+_UNCHECKED = Verdict("unchecked")
+
+
 def _hcs_register(pdu: bytes) -> int:
     return _CRC8_REWIND[crc8(pdu[:2]) ^ pdu[2]]
-
-
-@lru_cache(maxsize=128)
-def _passes(pdu: bytes, register: int) -> bool:
-    return crc32(pdu, register) == 0
 
 
 def is_generic(pdu: bytes) -> bool:
     return layouts.header_type(pdu) == layouts.GENERIC and len(pdu) >= _SHORTEST_GENERIC
 
 
-@lru_cache(maxsize=64)  # a receiver checks each PDU twice, and beacons repeat
 def _check_beacon(pdu: bytes) -> Verdict:
     body, check = pdu[: -layouts.CRC_BYTES], int.from_bytes(pdu[-layouts.CRC_BYTES :])
     for version, suffix in ((V13, b""), (V14, layouts.BEACON_14_CRC_SUFFIX)):
@@ -75,18 +78,26 @@ class Subnets:
         self._given = {Key.of_address(sna): sna.hex(":") for sna in addresses}
         self.known: OrderedDict[Key, str | None] = OrderedDict(self._given)  # the address, where it is known
         self._witnesses: OrderedDict[Key, dict[int, int]] = OrderedDict()
+        self._verdicts: dict[bytes, Verdict] = {}  # a receiver checks each PDU, and then the analyser does
 
     def check(self, pdu: bytes) -> Verdict:
+        if (verdict := self._verdicts.get(pdu)) is None:
+            if len(self._verdicts) >= _REMEMBERED_VERDICTS:
+                self._verdicts.clear()
+            verdict = self._verdicts[pdu] = self._judge(pdu)
+        return verdict
+
+    def _judge(self, pdu: bytes) -> Verdict:
         kind = layouts.header_type(pdu)
         if kind == layouts.BEACON and len(pdu) == layouts.BEACON_BYTES:
             return _check_beacon(pdu)
         if kind == layouts.PROMOTION_NEEDED and len(pdu) == layouts.PROMOTION_NEEDED_BYTES:
             return Verdict("bad" if crc8(pdu) else "ok")
-        verdict = Verdict("unchecked")
-        if is_generic(pdu):
+        verdict = _UNCHECKED
+        if kind == layouts.GENERIC and len(pdu) >= _SHORTEST_GENERIC:
             hcs = _hcs_register(pdu)
             for key in self.known:
-                passed = (key.hcs == hcs) + _passes(pdu, key.crc)
+                passed = (key.hcs == hcs) + crc32_is_zero(pdu, key.crc)
                 if passed == 2:
                     return Verdict("ok", key)
                 if passed:
@@ -94,6 +105,8 @@ class Subnets:
         return verdict
 
     def add(self, key: Key, sna: str | None = None) -> None:
+        if key not in self.known:
+            self._verdicts.clear()
         self.known[key] = sna or self.known.get(key)
         self.known.move_to_end(key)
         if len(self.known) > MAX_SUBNETS + len(self._given):

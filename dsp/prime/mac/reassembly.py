@@ -1,16 +1,15 @@
 """Joins the SAR segments of one direction of one connection, through repeats and losses."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 FIRST, MIDDLE, LAST, LAST_WITH_CRC = range(4)
 _IDS = 64
 _PATIENCE_S = 120.0
 
 
-@dataclass(frozen=True)
-class Segment:
+class Segment(NamedTuple):
     kind: int
-    count: int  # on the first, how many follow; on the others, their place among those
+    number: int  # on the first, how many follow; on the others, their place among those
     data: bytes
 
 
@@ -26,7 +25,7 @@ class Reassembler:
     def add(self, segment: Segment, packet_id: int | None, now_s: float) -> list[Segment] | None:
         """The message that this segment completes, if any."""
         if now_s - self._heard_s > _PATIENCE_S:
-            self._forget(range(_IDS))
+            self._forget_all()
         self._heard_s = now_s
         if packet_id is None:
             packet_id = self._place_in_order(segment)
@@ -35,7 +34,7 @@ class Reassembler:
         elif not self._admit(segment, packet_id):
             return None
         self._filed[packet_id] = segment
-        return self._complete((packet_id - (0 if segment.kind == FIRST else segment.count + 1)) % _IDS, packet_id)
+        return self._complete((packet_id - (0 if segment.kind == FIRST else segment.number + 1)) % _IDS, packet_id)
 
     def _admit(self, segment: Segment, packet_id: int) -> bool:
         """False for a repeat. Ids come round again, so those that the newest passes over are of an older round."""
@@ -46,17 +45,21 @@ class Reassembler:
         elif self._filed.get(packet_id) == segment:
             return False
         elif packet_id in self._filed or not self._filed:
-            self._forget(range(_IDS))
+            self._forget_all()
             self._newest = packet_id
         return True
 
     def _place_in_order(self, segment: Segment) -> int | None:
-        place = 0 if segment.kind == FIRST else segment.count + 1
+        place = 0 if segment.kind == FIRST else segment.number + 1
         if place and self._filed.get(place) == segment:
             return None
         if place != len(self._filed):
-            self._forget(range(_IDS))
+            self._forget_all()
         return place if place == len(self._filed) < _IDS else None
+
+    def _forget_all(self) -> None:
+        self._filed.clear()
+        self._done.clear()
 
     def _forget(self, ids: range) -> None:
         for packet_id in ids:
@@ -69,13 +72,13 @@ class Reassembler:
             first is None
             or first.kind != FIRST
             or first_id in self._done
-            or (newest_id - first_id) % _IDS > first.count
+            or (newest_id - first_id) % _IDS > first.number
         ):
             return None
         message = [first]
-        for place in range(first.count):
+        for place in range(first.number):
             segment = self._filed.get((first_id + 1 + place) % _IDS)
-            if segment is None or segment.count != place or min(segment.kind, LAST) != 1 + (place == first.count - 1):
+            if segment is None or segment.number != place or min(segment.kind, LAST) != 1 + (place == first.number - 1):
                 return None
             message.append(segment)
         self._done.add(first_id)

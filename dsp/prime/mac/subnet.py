@@ -43,6 +43,8 @@ class Subnet:
 
     def _path(self, sid: int) -> list[Station]:
         """The switches from `sid` towards the base node, as far as they are known."""
+        if sid == 0:
+            return [self.base]
         path: list[Station] = []
         seen = set()
         step: int | None = sid

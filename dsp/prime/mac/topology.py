@@ -36,7 +36,8 @@ class Topology:
         self.events.append({"event": event, "subnet": key.name, "sna": self._subnets.known.get(key), **details})
 
     def version(self, key: Key | None) -> str | None:
-        return self._models[key].version if key and key in self._models else None
+        model = self._models.get(key) if key else None
+        return model.version if model else None
 
     def advance(self, listened_s: float) -> None:
         self._clock_s = max(self._clock_s, self._restored_s + listened_s)

@@ -61,6 +61,10 @@ class Scheme:
     copies: int = 1
 
     @cached_property
+    def textbook_snr(self) -> float:
+        return 10 ** (self.textbook_snr_db / 10)
+
+    @cached_property
     def symbol_bytes(self) -> int:
         """In one symbol and its copies."""
         return STEPS * self.bits // (16 if self.coded else 8)

@@ -21,7 +21,7 @@ from gridsniff.dsp.stream import Array, Fields
 Check = Callable[[bytes], bool | None]
 
 _CODED_PASSES, _UNCODED_PASSES, _OVERLAPPED_PASSES = 8, 4, 2
-_SAFE_MARGIN_DB = 3.0
+_SAFE_MARGIN = 10 ** (3 / 10)
 _SURE_ODDS = 8.0  # a logarithm
 _NO_STEPS = np.zeros((0, STEPS), np.complex64), np.zeros((0, STEPS), np.uint8)
 
@@ -58,10 +58,6 @@ def _pdu(header: phy_header.Header, bits: Array) -> bytes:
     return header.pdu_start + (data[:-1] if header.scheme.coded else data)
 
 
-def _safe_error(header: phy_header.Header) -> float:
-    return 10 ** (-(header.scheme.textbook_snr_db + _SAFE_MARGIN_DB) / 10)
-
-
 class PayloadReader:
     def __init__(self, channel_number: int, method: Method, budget: Budget) -> None:
         self._method, self._budget, self._center_bin = method, budget, center_bin(channel_number)
@@ -94,7 +90,9 @@ class PayloadReader:
         reading, passes = payload.read(air), 0
         pdu, measured = _pdu(header, reading.bits), quality.measure(line, own, steps, payload.steps(reading.coded))
         verdict = check(pdu)
-        if verdict is False or (verdict is None and measured.errors[first:].max() > _safe_error(header)):
+        if verdict is False or (
+            verdict is None and measured.errors[first:].max() * _SAFE_MARGIN * header.scheme.textbook_snr > 1
+        ):
             heard = _Heard(fit, payload, samples, carriers, shape, float(measured.errors[first:].mean()))
             bits, passes, verdict = self._coherently(heard, check, verdict, overlapped)
             if bits is not None:

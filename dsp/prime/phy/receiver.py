@@ -89,6 +89,7 @@ class Receiver:
         self._newest: _Result | None = None  # a frame that has yet to be looked under
         self._held: list[_Result] = []
         self._finished: deque[_Result] = deque(maxlen=4)
+        self._subtracted_to = -1 << 62  # the end of the last frame that was subtracted
         self._end: int | None = None
 
     def process(self, baseband: Array) -> Iterator[Heard]:
@@ -196,7 +197,7 @@ class Receiver:
 
     def _is_a_trace(self, preamble: Preamble, outcome: Frame | str) -> bool:
         """Whether this is only what a subtraction left of a frame."""
-        return any(
+        return preamble.position < self._subtracted_to + _LONGEST_PREAMBLE and any(
             result.is_subtracted
             and result.start - CHIRP < preamble.position < result.preambles[-1].position + _LONGEST_PREAMBLE
             and (isinstance(outcome, str) or outcome.pdu == getattr(result.heard.result, "pdu", None))
@@ -211,7 +212,7 @@ class Receiver:
         self.silence.leave_out(start, end)
         if self._stages is not None:
             self._complete_stages(self._stages, preamble, start, length)
-        recovered = any(
+        recovered = start < self._subtracted_to and any(
             one.is_subtracted and one.start < end - GUARD and start + GUARD < one.end for one in self._finished
         )
         heard = Heard(first.centroid, length, outcome, self._fit, self._stages, frame_type, preamble.score, recovered)
@@ -238,6 +239,7 @@ class Receiver:
             result, frame, fit
         ):
             result.is_final = result.is_subtracted = True
+            self._subtracted_to = max(self._subtracted_to, result.end)
             self._look_again(result, failed)
         return True
 
