@@ -14,7 +14,8 @@ from gridsniff.hw.source import DeviceError
 Arrival = tuple[int, float]  # so many bytes came at this host time
 
 _MOST_UNREAD = 1 << 22
-_GULP = 2048  # half of what a tty holds
+_GULP = 3072  # three quarters of what a tty holds
+_NAP_STEP_S = 0.004
 _SHORTEST_NAP_S = 0.002
 _ADVICE = {
     errno.ENOENT: "check the cable and the path (ls /dev/serial/by-id)",
@@ -35,6 +36,7 @@ class Link:
         self._fault: str | None = None
         self._wakeable = False
         self._gulp_s = self._nearly_done_s = 0.0
+        self.doze: Callable[[], None] = lambda: None  # leaves the port alone for `nap_s`
 
     @property
     def unread(self) -> int:
@@ -43,9 +45,12 @@ class Link:
     @property
     def nap_s(self) -> float:
         """How long the port may be left alone. USB hands a dump over each millisecond, and waking costs CPU."""
+        now_s, every_s = asyncio.get_running_loop().time(), self._gulp_s - self._gulp_s % _NAP_STEP_S
         # Never into the end of a transfer: that would come out of the relay's slack.
-        nap_s = min(self._gulp_s, self._nearly_done_s - asyncio.get_running_loop().time())
-        return nap_s if nap_s > _SHORTEST_NAP_S and self._wanted - len(self._unread) > _GULP else 0.0
+        if not every_s or self._nearly_done_s - now_s < _SHORTEST_NAP_S or len(self._unread) >= self._wanted:
+            return 0.0
+        # To a tick that other scopes share, so that one waking serves them all.
+        return min(every_s + _SHORTEST_NAP_S - (now_s + _SHORTEST_NAP_S) % every_s, self._nearly_done_s - now_s)
 
     def _rouse(self) -> None:
         if self._waiter and not self._waiter.done():
@@ -76,6 +81,7 @@ class Link:
             loop = asyncio.get_running_loop()
             self._wanted, self._wakeable, self._waiter = count, wakeable, loop.create_future()
             timer = loop.call_later(timeout_s, self._rouse)
+            self.doze()
             try:
                 await self._waiter
             finally:
@@ -106,7 +112,7 @@ class Link:
     def in_bulk(self, count: int) -> Iterator[None]:
         """Allows naps while so many bytes come. Their length follows the quickest of the recent transfers."""
         now = asyncio.get_running_loop().time
-        started_s, self._nearly_done_s = now(), now() + 0.85 * self._gulp_s * count / _GULP
+        started_s, self._nearly_done_s = now(), now() + 0.93 * self._gulp_s * count / _GULP
         yield
         self._nearly_done_s, gulp_s = 0.0, (now() - started_s) * _GULP / count
         if count > 2 * _GULP:
@@ -123,6 +129,12 @@ def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link
     loop = asyncio.get_running_loop()
     nap: asyncio.TimerHandle | None = None
 
+    def doze() -> None:
+        nonlocal nap
+        if not nap and (nap_s := link.nap_s):
+            loop.remove_reader(descriptor)
+            nap = loop.call_later(nap_s, receive)
+
     def receive() -> None:
         nonlocal nap
         try:
@@ -137,9 +149,7 @@ def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link
             return
         if data:
             link.feed(data)
-        if data and (nap_s := link.nap_s):
-            if not nap:
-                loop.remove_reader(descriptor)
+        if nap and (nap_s := link.nap_s):
             nap = loop.call_later(nap_s, receive)
         elif nap:
             nap = None
@@ -160,6 +170,7 @@ def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link
         release()
 
     link = Link(send, close)
+    link.doze = doze
     loop.add_reader(descriptor, receive)
     return link
 

@@ -52,6 +52,9 @@ _AT_ONCE = {"TriggerMask": 0xFF, "TriggerIntro": 0, "TraceIntro": 0, "TraceOutro
 _NEVER = _AT_ONCE | {"TriggerIntro": 1}
 
 
+_ARM = registers.write_commands({"SampleAddress": 0}) + b">D"
+
+
 def _fields(pattern: re.Pattern[bytes], reply: bytes) -> list[int]:
     if not (match := pattern.fullmatch(reply)):
         raise DeviceError(f"garbled reply {reply!r}; check the cable and the hub's power")
@@ -76,6 +79,7 @@ class SerialScope:
         self.longest_trace_s = _LONGEST_TIMEOUT_S if self._ring_s < _LONGEST_TIMEOUT_S else 0.0
         self._link = Link(lambda data: None)
         self._written: dict[str, int] = {}
+        self._applied: tuple[float, dict[str, int]] | None = None
         self._clock = ScopeClock()
         self._leads_s = deque([0.0], maxlen=9)  # from sending a request to the scope's arming
         self._span_v, self._address, self._count = 0.0, 0, 0
@@ -101,7 +105,7 @@ class SerialScope:
         return revision
 
     async def reset(self) -> None:
-        self._written, self._clock, self._link.arrivals = {}, ScopeClock(), None
+        self._written, self._clock, self._link.arrivals, self._applied = {}, ScopeClock(), None, None
         self._link.send(b"!")
         # Old samples may hold any byte, so the reset is over only when the line falls quiet.
         deadline_s = _now_s() + 2.0
@@ -129,17 +133,19 @@ class SerialScope:
         return registers.write_commands(changed)
 
     async def _apply(self, span_v: float, chosen: dict[str, int]) -> None:
+        if self._applied == (span_v, chosen):
+            return
         low, high = registers.CONVERTER[span_v]
         usual = {"TraceMode": 0, "ClockTicks": self._ticks, "ClockScale": self._scale}
         if changes := self._changes(usual | {"ConverterLo": low, "ConverterHi": high} | _FIXED | chosen):
             await self._command(changes + b">U")
-        self._span_v = span_v
+        self._span_v, self._applied = span_v, (span_v, chosen)
 
     async def _start(self, timeout_s: float) -> float:
         """Starts a trace, and returns the host time at which it began."""
         steps = round(timeout_s / registers.TIMEOUT_STEP_S) if timeout_s <= _LONGEST_TIMEOUT_S else 0
         self._asked_s = _now_s()
-        command = self._changes({"Timeout": steps}) + registers.write_commands({"SampleAddress": 0}) + b">D"
+        command = self._changes({"Timeout": steps}) + _ARM
         (self._armed_stamp,) = _fields(_ARMED, await self._command(command, _ARMED_BYTES))
         self._armed_s = self._clock.armed(self._armed_stamp, self._asked_s, _now_s())
         return self._clock.host_s(self._armed_s)

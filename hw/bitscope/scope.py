@@ -47,7 +47,7 @@ class Samples:
 
     @property
     def clipped(self) -> int:
-        return self.codes.count(0) + self.codes.count(255)
+        return sum(self.codes.count(code) for code in (0, 255) if code in self.codes)  # finding is far quicker
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,9 @@ from collections.abc import Generator
 from concurrent.futures import Future, wait
 from contextlib import closing, suppress
 from functools import partial
+from time import monotonic
+
+import uvloop
 
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.hw import usb
@@ -19,7 +22,13 @@ from gridsniff.hw.settings import MAX_SCOPES, BitScopeSettings
 from gridsniff.hw.source import Batch, DeviceError, Report
 
 _QUEUED_PIECES = 1024  # past that the oldest go, which shows as a gap
-_GATHER_S = 0.25  # waking with a cold cache costs as much as a window's work, here and in the decoder
+_GATHER_S = 0.5  # waking with a cold cache costs as much as a window's work, here and in the decoder
+
+
+class _Loop(uvloop.Loop):
+    """A relay wakes over a hundred times a second, and asyncio's own loop adds a fifth to what that costs."""
+
+    time = staticmethod(monotonic)  # libuv's has only milliseconds
 
 
 def all_links(settings: BitScopeSettings) -> list[str]:
@@ -65,7 +74,7 @@ class RawScopes:
 
     def _run(self, ended: Future[None]) -> None:
         try:
-            with closing(asyncio.new_event_loop()) as self._loop:
+            with closing(_Loop()) as self._loop:
                 if not self._stopping:
                     self._loop.run_until_complete(self._relay.run())
             ended.set_result(None)
