@@ -1,12 +1,15 @@
 """Moves a real signal onto a nearly equal sample grid, with a Kaiser-windowed sinc that is flat to 0.88 of Nyquist."""
 
+import math
+
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, filled, load, store
 from gridsniff.dsp.stream import Array
 
 _TAPS, _PHASES = 32, 512
-_RUN = 64  # outputs that share one fractional delay
+_RUN = 4 * LANES  # outputs that share one fractional delay
 
 
 def _delay_table() -> Array:
@@ -22,15 +25,23 @@ _TABLE = _delay_table()
 @kernel
 def _delay_runs(padded: Array, table: Array, start: float, step: float, runs: int) -> Array:
     """Polyphase FIR. `table` is (phase, tap), and position 0 puts the first tap on padded[0]."""
-    result = np.zeros(runs * _RUN, np.float32)
+    result = np.empty(runs * _RUN, np.float32)
     for run in range(runs):
         position = start + (run + 0.5) * _RUN * step - _RUN / 2
-        whole = int(position)
-        taps, target = table[int((position - whole) * _PHASES + 0.5)], result[run * _RUN : (run + 1) * _RUN]
+        whole = math.floor(position)
+        phase, a, b, c, d = (
+            math.floor((position - whole) * _PHASES + 0.5),
+            filled(0.0),
+            filled(0.0),
+            filled(0.0),
+            filled(0.0),
+        )
         for tap in range(_TAPS):
-            source, weight = padded[whole + tap : whole + tap + _RUN], taps[tap]
-            for n in range(_RUN):
-                target[n] += weight * source[n]
+            place, weight = whole + tap, table[phase, tap]
+            a, b = a + load(padded, place) * weight, b + load(padded, place + LANES) * weight
+            c, d = c + load(padded, place + 2 * LANES) * weight, d + load(padded, place + 3 * LANES) * weight
+        for n, sums in enumerate((a, b, c, d)):
+            store(result, run * _RUN + n * LANES, sums)
     return result
 
 

@@ -1,5 +1,6 @@
 """Makes one stream of several scopes' windows: one clock, one gain, no offset, and every gap reported."""
 
+import math
 import statistics
 from collections import Counter, deque
 from dataclasses import dataclass, field
@@ -92,13 +93,15 @@ class Stitcher:
         self._bonds: dict[tuple[str, str], _Bond] = {}
         self._last: _Placed | None = None
         self.seams: Counter[str] = Counter()
-        retime(_FADE, 0.0, 1.0, 1)  # compiled now, and not while windows wait
+        # Compiled now, and not while windows wait.
+        noise = np.random.default_rng(0).standard_normal(1024, np.float32)
+        align(noise, retime(noise, 256.0, 1.0, 512), 256.0, 200, 250e3)
 
     def add(self, window: Window) -> list[SampleBlock]:
         own = self._scopes.setdefault(window.scope, _Calibration())
         own.windows += 1
         volts = to_volts(window.samples)
-        own.offset_v += (float(volts.mean()) - own.offset_v) / min(own.windows, 64)
+        own.offset_v += (float(np.add.reduce(volts)) / len(volts) - own.offset_v) / min(own.windows, 64)
         last = self._last
         if last is None:
             self._last = self._place(window, volts, 0.0, "start")
@@ -160,9 +163,10 @@ class Stitcher:
 
     def _place(self, window: Window, volts: Array, position: float, seam: str) -> _Placed:
         own = self._scopes[window.scope]
-        index = int(np.ceil(position))
+        index = math.ceil(position)
         count = max(1, int(position + (len(volts) - 1) * own.step) - index + 1)
-        level = (volts - np.float32(own.offset_v)) * np.float32(own.gain)
+        level = volts - own.offset_v
+        level *= own.gain
         return _Placed(
             window,
             volts,
