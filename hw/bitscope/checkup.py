@@ -1,5 +1,6 @@
 """Measures one scope for `doctor`."""
 
+import math
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ from gridsniff.hw.bitscope.protocol import SerialScope
 from gridsniff.hw.bitscope.scope import Scope, Setup
 from gridsniff.hw.bitscope.stream import Stream
 from gridsniff.hw.settings import BitScopeSettings
+
+_MEASUREMENTS = 3  # of the blind time, to which a busy host only ever adds
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,10 @@ async def check_scope(scope: Scope, settings: BitScopeSettings) -> Checkup:
     ranging, member = Ranging(settings.range_v), Member("", lambda: scope)
     with closing(scope):
         revision = await scope.open()
-        await member.measure(scope, ranging.span_v, settings.rate)
+        blind_s = math.inf
+        for _ in range(_MEASUREMENTS):
+            await member.measure(scope, ranging.span_v, settings.rate)
+            blind_s = min(blind_s, member.blind_s)
         clipping, noises_v = [], []
         for _ in range(4):
             await scope.arm(Setup(span_v := ranging.span_v))
@@ -44,4 +50,4 @@ async def check_scope(scope: Scope, settings: BitScopeSettings) -> Checkup:
             clipping.append(samples.clipped / len(samples.codes) if span_v == ranging.span_v else 0.0)
         refusal = await _try_stream(scope, settings.rate, ranging.span_v)
     keeps_time = bool(scope.longest_trace_s)
-    return Checkup(revision, member.blind_s, keeps_time, ranging.span_v, min(noises_v), max(clipping), refusal)
+    return Checkup(revision, blind_s, keeps_time, ranging.span_v, min(noises_v), max(clipping), refusal)
