@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 
 def iso_time(unix_s: float | None) -> str | None:
-    return None if unix_s is None else datetime.fromtimestamp(unix_s, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+    return None if unix_s is None else datetime.fromtimestamp(unix_s, UTC).isoformat("T", "microseconds")[:-6] + "Z"
 
 
 def unix_time(text: object) -> float | None:

@@ -17,7 +17,7 @@ from gridsniff.daemon.node.state_dir import Claim
 from gridsniff.daemon.node.supervisor import Supervisor
 from gridsniff.dsp.errors import InputError
 
-_TICK_S = 0.25
+_TICK_S = 0.5
 _DRAINING_S = 10.0  # for a decoder that is behind; the unit allows 20 s for the whole stop
 
 
@@ -113,7 +113,7 @@ class Service:
                 for supervisor in self._supervisors.values():
                     supervisor.tick(now_s)
                 self._health.tell(self._supervisors.values(), now_s)
-            self._pump(self._outbox.patience_s(_TICK_S))
+            self._pump(self._outbox.patience_s(max(0.0, tick_s - time.monotonic())))
             if self._reload:
                 self._reload_config()
 

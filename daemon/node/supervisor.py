@@ -78,6 +78,12 @@ class Supervisor:
         if sample_s and sample_s - vitals.capture_since_s > _STEADY_S:
             self._backoff.reset()
 
+    def _hear_decoder(self, device: Fields, conventions: list[Fields] | None, shedding: bool, now_s: float) -> None:
+        self._vitals.hear_decoder(device, now_s)
+        if shedding != self._vitals.shedding:
+            self._report("shedding", {"active": shedding})
+        self._vitals.conventions, self._vitals.shedding = conventions, shedding
+
     def receive(self, connection: "Connection[Any, Any]", now_s: float) -> None:
         worker = next((worker for worker in self.workers if worker.connection is connection), None)
         if worker is None:
@@ -95,13 +101,7 @@ class Supervisor:
         elif name == "health":
             self._hear_health(content[0], content[1], content[2], now_s)
         elif name == "alive":
-            self._vitals.hear_decoder(content, now_s)
-        elif name == "conventions":
-            self._vitals.conventions = content
-        elif name == "shedding":
-            if content != self._vitals.shedding:
-                self._report("shedding", {"active": content})
-            self._vitals.shedding = content
+            self._hear_decoder(content[0], content[1], content[2], now_s)
         elif name == "draining":
             self._vitals.ended = True
         elif name == "ended":

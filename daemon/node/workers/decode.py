@@ -23,7 +23,7 @@ from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.dsp.blocks.streams import joined
 from gridsniff.dsp.stream import Fields, SampleBlock
 
-_CHORES_S = 0.5
+_CHORES_S = 0.6
 _STARVED_S = 1.5  # without a block for so long, the stream has broken
 
 
@@ -125,11 +125,10 @@ class Decoding:
             with self._sparing_disk("topology"):
                 self._keeper.save_if_due(due_s)
         if self._conventions:
-            self._parent.send("conventions", self._conventions.adoption.describe())
             with self._sparing_disk("conventions"):
                 self._conventions.save_if_changed()
-        self._parent.send("shedding", self._shedding.is_recent(now_s))
-        self._parent.send("alive", self._intake.health())
+        conventions = self._conventions.adoption.describe() if self._conventions else None
+        self._parent.send("alive", (self._intake.health(), conventions, self._shedding.is_recent(now_s)))
 
     def _drain(self) -> None:
         while self._capture and self._capture.poll(0.2):
@@ -152,7 +151,8 @@ class Decoding:
                 self._flush()
                 self._intake.start_again()
                 self._capture = Connection(recv_handle(control))
-            if (now_s := time.monotonic()) >= chores_s:
+            # A little early if it is awake anyway.
+            if (now_s := time.monotonic()) >= chores_s - _CHORES_S / 2 * bool(ready):
                 self._chores(now_s)
                 chores_s = min(now_s + _CHORES_S, self._metrics_s + self._interval_s)
 
