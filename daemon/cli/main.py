@@ -1,5 +1,6 @@
 """The entry point. Commands load on demand, so that `status` pays for nothing else."""
 
+import gc
 import io
 import os
 import sys
@@ -61,6 +62,7 @@ def cli() -> None:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices here are tiny
+    gc.set_threshold(20_000)  # importing and compiling make many objects, and few cycles
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     compiling.listeners.append(lambda: print(_COMPILING, file=sys.stderr, flush=True))

@@ -87,7 +87,8 @@ def _forward(metrics: Array, soft: Array) -> Array:
 def _before(decisions: Array, places: Array, step: int, place: int) -> int:
     """A place is a state's bit in a word of decisions. Notes this step's, and gives the one before it."""
     places[np.uint64(step)] = place
-    return int((place >> 1 & 15 | (place & 1) << 5) | (decisions[np.uint64(step)] >> (place & 63) & 1) << 4)
+    word: int = decisions[np.uint64(step)]
+    return (place >> 1 & 15 | (place & 1) << 5) | (word >> (place & 63) & 1) << 4
 
 
 @kernel

@@ -56,7 +56,7 @@ def _bend(rows: Array) -> float:
         for k in range(rows.shape[1]):
             miss = rows[row, k] - (rows[row - 1, k] + rows[row + 1, k]) * np.float32(0.5)
             whole += miss.real**2 + miss.imag**2
-    return float(whole) / ((len(rows) - 2) * rows.shape[1])
+    return float(whole / ((len(rows) - 2) * rows.shape[1]))
 
 
 class Equaliser:

@@ -100,7 +100,7 @@ class Connections:
             return
         # Packet ids tie together the copies that switches relay; without them each hop stands alone.
         key = (address, mac["direction"], None if has_arq else mac["level"])
-        stream = self._streams[key] = self._streams.pop(key, None) or _Stream()
+        stream = self._streams[key] = self._streams.pop(key) if key in self._streams else _Stream()
         if len(self._streams) > MAX_OPEN_STREAMS:
             self._streams.popitem(last=False)
         if has_arq:

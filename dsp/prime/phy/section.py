@@ -61,7 +61,7 @@ def _read(
     """The fields of a Reading. It decides the bits unless some are given."""
     llrs, size, wrong = _gather(air, places, scrambler), len(places) // copies, 0
     if not len(bits):
-        soft, bits = np.zeros(2 * used if has_code else used, np.float32), np.empty(used, np.uint8)
+        soft, bits = np.zeros(used << has_code, np.float32), np.empty(used, np.uint8)
         for start in range(0, len(llrs), size):
             for n in range(len(soft)):
                 soft[n] += llrs[np.uint64(start + n)]
