@@ -21,66 +21,98 @@ _TRACEBACK = 192  # deep enough for the code punctured to 7/8
 
 
 def _emit_steps(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    metrics, scores, decisions = (
-        context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(3)
-    )
-    i16, i32, i64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
-    half = ir.VectorType(i16, 32)
+    metrics, words = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(2))
+    i32, i64, half = ir.IntType(32), ir.IntType(64), ir.VectorType(ir.IntType(16), 32)
+    starts, count = cgutils.unpack_tuple(builder, arguments[2]), arguments[3]
 
     def shuffle(first: Any, second: Any, lanes: list[int]) -> Any:
-        return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(i32, 32), lanes))
+        return builder.shuffle_vector(first, second, ir.VectorType(i32, len(lanes))(lanes))
 
-    def element(array: Any, kind: Any, index: Any) -> Any:
-        return builder.gep(builder.bitcast(array.data, kind.as_pointer()), [index])
-
-    def branches(step: Any) -> Any:
-        """The step's four scores fill the vector first, so that each lane picks from close by."""
-        lane = builder.insert_element(ir.VectorType(i64, 8)(None), builder.load(element(scores, i64, step)), i32(0))
-        spread = builder.bitcast(builder.shuffle_vector(lane, lane, ir.VectorType(i32, 8)([0] * 8)), half)
-        return shuffle(spread, spread, [j // 8 * 8 + 2 * int(x) + int(y) for j, (x, y) in enumerate(BUTTERFLY_BITS.T)])
-
-    def survivor(from_low: Any, from_high: Any) -> tuple[Any, Any]:
+    def survivor(from_low: Any, from_high: Any, decisions: Any) -> Any:
         high_wins = builder.icmp_signed(">", from_high, from_low)
-        return builder.select(high_wins, from_high, from_low), builder.bitcast(high_wins, i32)
+        builder.store(builder.bitcast(high_wins, i32), decisions)
+        return builder.select(high_wins, from_high, from_low)
 
-    stored = [element(metrics, half, i64(n)) for n in range(2)]
-    live = [cgutils.alloca_once_value(builder, builder.load(pointer, align=2)) for pointer in stored]
-    with cgutils.for_range(builder, arguments[4]) as loop:
-        branch = branches(loop.index)
-        low, high = (builder.load(pointer) for pointer in live)
-        even, even_mask = survivor(builder.add(low, branch), builder.sub(high, branch))
-        odd, odd_mask = survivor(builder.sub(low, branch), builder.add(high, branch))
-        word = builder.bitcast(element(decisions, i64, builder.add(arguments[3], loop.index)), i32.as_pointer())
-        for n, mask in enumerate((even_mask, odd_mask)):
-            builder.store(mask, builder.gep(word, [i32(n)]))
-        for n, pointer in enumerate(live):
+    def step(word: Any, own: list[Any]) -> None:
+        scores = builder.bitcast(builder.load(word), ir.VectorType(half.element, 4))
+        branch = shuffle(scores, scores, [2 * int(x) + int(y) for x, y in BUTTERFLY_BITS.T])
+        (low, high), decisions = map(builder.load, own), builder.bitcast(word, i32.as_pointer())
+        even = survivor(builder.add(low, branch), builder.sub(high, branch), decisions)
+        odd = survivor(builder.sub(low, branch), builder.add(high, branch), builder.gep(decisions, [i32(1)]))
+        for n, pointer in enumerate(own):
             builder.store(shuffle(even, odd, [16 * n + lane // 2 + 32 * (lane % 2) for lane in range(32)]), pointer)
+
+    def renormalise(own: list[Any]) -> None:
+        reference = shuffle(low := builder.load(own[0]), low, [0] * 32)
+        for pointer in own:
+            builder.store(builder.sub(builder.load(pointer), reference), pointer)
+
+    stored = [builder.gep(builder.bitcast(metrics.data, half.as_pointer()), [i64(n)]) for n in range(2 * len(starts))]
+    live = [cgutils.alloca_once_value(builder, builder.load(pointer, align=2)) for pointer in stored]
+    chains = [(start, live[2 * n : 2 * n + 2]) for n, start in enumerate(starts)]
+    with cgutils.for_range_slice(builder, i64(0), count, i64(_RUN)) as (first, _):
+        end = builder.add(first, i64(_RUN))
+        with cgutils.for_range(
+            builder, builder.select(builder.icmp_signed("<", end, count), end, count), first
+        ) as loop:
+            for start, own in chains:
+                step(builder.gep(words.data, [builder.add(start, loop.index)]), own)
+        for _, own in chains:
+            renormalise(own)
     for source, target in zip(live, stored, strict=True):
         builder.store(builder.load(source), target, align=2)
     return context.get_dummy_value()
 
 
-def _type_steps(context: Any, metrics: Any, scores: Any, decisions: Any, start: Any, count: Any) -> Any:
-    return types.void(metrics, scores, decisions, types.int64, types.int64), _emit_steps
+def _type_steps(context: Any, metrics: Any, words: Any, starts: Any, count: Any) -> Any:
+    return types.void(metrics, words, types.UniTuple(types.int64, len(starts)), types.int64), _emit_steps
 
 
+# _steps(metrics, words, starts, count) runs `count` steps from each start, each with a row of metrics of its own.
 _steps = intrinsic(_type_steps)
+
+
+@kernel
+def _score(soft: Array, words: Array, start: int) -> None:
+    """Until its step, a word holds the int16 scores of the output pairs 00, 01, 10 and 11."""
+    source, target = soft[2 * start :], words[start:]
+    for n in range(len(target)):
+        alike, apart = source[2 * n] + source[2 * n + 1], source[2 * n] - source[2 * n + 1]
+        target[n] = alike & 0xFFFF | (apart & 0xFFFF) << 16 | (-apart & 0xFFFF) << 32 | -alike << 48
 
 
 @kernel
 def _forward(metrics: Array, soft: Array) -> Array:
     """One word a step: bit j tells where state 2j came from, bit 32+j where state 2j+1 did."""
-    decisions, scores = np.empty(len(soft) // 2, np.int64), np.empty(4 * _RUN, np.int16)
-    for start in range(0, len(decisions), _RUN):
-        count, own = min(_RUN, len(decisions) - start), soft[2 * start :]
-        for n in range(count):  # for the output pairs 00, 01, 10 and 11
-            x, y = own[2 * n], own[2 * n + 1]
-            scores[4 * n], scores[4 * n + 1], scores[4 * n + 2], scores[4 * n + 3] = x + y, x - y, y - x, -x - y
-        _steps(metrics, scores, decisions, start, count)
-        reference = metrics[0]
-        for state in range(STATES):
-            metrics[state] -= reference
-    return decisions
+    words = np.empty(len(soft) // 2, np.int64)
+    _score(soft, words, 0)
+    _steps(metrics, words, (0,), len(words))
+    return words
+
+
+@kernel
+def _forward_in_halves(metrics: Array, soft: Array) -> Array:
+    """The same, for long runs. Each step waits for the last, so both halves go at once.
+
+    The later half starts from the metrics that a short run-up gives, and is done again unless they prove right.
+    """
+    words, both = np.empty(len(soft) // 2, np.int64), np.zeros((2, STATES), np.int16)
+    half, guess = (len(words) + 1) // 2, np.zeros(STATES, np.int16)
+    _forward(guess, soft[2 * max(0, half - _TRACEBACK) : 2 * half])
+    for state in range(STATES):
+        both[0, state], both[1, state] = metrics[state], guess[state]
+    _score(soft, words, 0)
+    _steps(both, words, (0, half), len(words) - half)
+    _steps(both, words, (len(words) - half,), len(words) % 2)
+    was_right = True
+    for state in range(STATES):
+        was_right &= both[0, state] == guess[state]
+    if not was_right:
+        _score(soft, words, half)
+        _steps(both, words, (half,), len(words) - half)
+    for state in range(STATES):
+        metrics[state] = both[1 if was_right else 0, state]
+    return words
 
 
 @kernel
@@ -123,22 +155,27 @@ def _as_levels(soft: Array) -> Array:
 
 
 @kernel
-def _decode_block(levels: Array) -> Array:
+def _from_zero() -> Array:
     metrics = np.zeros(STATES, np.int16)
     metrics[0] = 8000
-    return _trace_back(_forward(metrics, levels), 0)
+    return metrics
 
 
 @kernel
 def decode_floats(soft: Array) -> Array:
-    return _decode_block(quantize(soft))
+    return _trace_back(_forward(_from_zero(), quantize(soft)), 0)
+
+
+@kernel
+def _decode_levels(levels: Array) -> Array:
+    return _trace_back(_forward_in_halves(_from_zero(), levels), 0)
 
 
 def decode(soft: Array) -> Array:
     """Decode a block that starts and ends in state zero."""
     if soft.dtype.kind == "f":
         return decode_floats(np.ascontiguousarray(soft, np.float32))
-    return _decode_block(_as_levels(soft))
+    return _decode_levels(_as_levels(soft))
 
 
 class StreamDecoder:
@@ -149,7 +186,7 @@ class StreamDecoder:
         self._unsettled: Array = np.empty(0, np.int64)
 
     def process(self, soft: Array, last: bool = False) -> Array:
-        decisions = np.concatenate((self._unsettled, _forward(self._metrics, _as_levels(soft))))
+        decisions = np.concatenate((self._unsettled, _forward_in_halves(self._metrics, _as_levels(soft))))
         settled = len(decisions) if last else max(0, len(decisions) - _TRACEBACK)
         self._unsettled = decisions[settled:]
         return _trace_back(decisions, int(self._metrics.argmax()))[:settled]

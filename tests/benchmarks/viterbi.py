@@ -3,6 +3,7 @@
 import ctypes
 import tempfile
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
@@ -43,17 +44,22 @@ def libfec():
             library.update_viterbi27_blk(decoder, soft.ctypes, FRAME_BITS + convolutional.MEMORY)
             library.chainback_viterbi27(decoder, result.ctypes, FRAME_BITS, 0)
 
-    return best_seconds(work, 2), np.unpackbits(packed, axis=1)
+    return best_seconds(work, 1), np.unpackbits(packed, axis=1)
 
 
+PEERS = {"gridsniff": ours, "GNU Radio": gnuradio, "libfec": libfec}
+rounds, rates = [], {}
+for _ in range(5):  # in turns, so that all meet the same swings of the machine
+    rounds.append({})
+    for name, run in PEERS.items():
+        seconds, decoded = run()
+        rounds[-1][name], rates[name] = decoded.size / seconds / 1e6, (decoded != bits[: len(decoded)]).mean()
+ratios = {name: median(speeds["gridsniff"] / speeds[name] for speeds in rounds) for name in PEERS}
 heading("Decoder", "Mbit/s", f"Error rate at Eb/N0 {EBN0_DB:g} dB", "gridsniff's speed over it")
-speeds, rates = {}, {}
-for name, run in (("gridsniff", ours), ("GNU Radio", gnuradio), ("libfec", libfec)):
-    seconds, decoded = run()
-    speeds[name], rates[name] = decoded.size / seconds / 1e6, (decoded != bits[: len(decoded)]).mean()
-    row(name, f"{speeds[name]:.0f}", f"{rates[name]:.2e}", f"{speeds['gridsniff'] / speeds[name]:.1f}")
+for name in PEERS:
+    row(name, f"{median(speeds[name] for speeds in rounds):.0f}", f"{rates[name]:.2e}", f"{ratios[name]:.1f}")
 conclude(
     the_peers_decoded=max(rates.values()) < 0.01,
-    twice_as_fast_as_gnu_radio=speeds["gridsniff"] >= 2 * speeds["GNU Radio"],
+    twice_as_fast_as_gnu_radio=ratios["GNU Radio"] >= 2,
     same_error_rate=rates["gridsniff"] <= 1.05 * min(rates.values()),
 )

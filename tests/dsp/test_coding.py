@@ -53,6 +53,14 @@ def test_viterbi_equals_its_twin(sigma):
     assert viterbi.decode(soft).tolist() == plain_viterbi(soft)
 
 
+@pytest.mark.parametrize("steps", [0, 1, 7, 500, 1001])
+def test_viterbi_is_exact_where_its_halves_cannot_be_guessed(steps):
+    soft = np.random.default_rng(steps).integers(-9, 9, 2 * steps).astype(np.int8)
+    whole, halves = (np.arange(64, dtype=np.int16) for _ in range(2))
+    assert viterbi._forward_in_halves(halves, soft).tolist() == viterbi._forward(whole, soft).tolist()
+    assert halves.tolist() == whole.tolist()
+
+
 def test_viterbi_does_not_overflow_on_saturated_input():
     bits = message(5000)
     assert (viterbi.decode((127 - 254 * convolutional.encode(bits).astype(int)).astype(np.int8)) == bits).all()
