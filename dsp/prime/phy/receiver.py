@@ -61,8 +61,16 @@ class _Result:
     is_final: bool
     is_subtracted: bool = False
 
+    def lines_up_with(self, preamble: Preamble) -> bool:
+        return any((preamble.position - own.position + GUARD) % CHIRP <= 2 * GUARD for own in self.preambles)
+
     def overlaps(self, other: "_Result") -> bool:
         return self.end - GUARD > other.start and self.start + GUARD < other.end
+
+
+def _is_the_same(frame: Frame, other: Frame | str) -> bool:
+    """What is left of a damaged frame reads as that frame again, with other errors."""
+    return isinstance(other, Frame) and (frame.pdu == other.pdu if frame.verdict else frame.header == other.header)
 
 
 class Receiver:
@@ -103,21 +111,23 @@ class Receiver:
         # Enough silence to push the last sample through the tone remover and the correlator.
         yield from self._work(np.pad(rest, (0, -len(rest) % tones.HOP + 2 * tones.HOP)))
 
-    def _work(self, chunk: Array) -> list[Heard]:
-        """All of a chunk's frames before any is handed on: one job at a time stays in the processor's caches."""
+    def _work(self, chunk: Array) -> Iterator[Heard]:
         clean, self._late = self._tones.process(chunk)[self._late :], 0
         self._line.append(clean)
         self._demodulator.earn(len(clean))
         self._demodulator.payloads.has_tones = self._tones.is_busy or float(self._noise.shape.max()) > _PEAKED
         self._waiting.extend(self._finder.process(clean))
-        heard = [] if self._noise.floor else self._release(self._horizon())
-        while self._look_under(self._newest) if self._newest else self._waiting and self._take_next():
-            pass
+        while True:
+            # Verified frames are handed on together, since one job at a time stays in the processor's caches.
+            # Any other goes at once: it may teach the subnet that the next one's check needs.
+            if not self._noise.floor or (self._held and not self._held[-1].is_final):
+                yield from self._release(self._horizon())
+            if not (self._look_under(self._newest) if self._newest else self._waiting and self._take_next()):
+                break
         horizon = self._horizon()
-        heard += self._release(horizon if self._end is None else 1 << 62)
+        yield from self._release(horizon if self._end is None else 1 << 62)
         oldest = min([horizon, self.silence.read_to, *(result.start for result in self._held[:1])])
         self._line.drop_before(oldest - _MARGIN)
-        return heard
 
     def _horizon(self) -> int:
         """Where the first frame that is still to be dealt with may start."""
@@ -200,8 +210,11 @@ class Receiver:
         return preamble.position < self._subtracted_to + _LONGEST_PREAMBLE and any(
             result.is_subtracted
             and result.start - CHIRP < preamble.position < result.preambles[-1].position + _LONGEST_PREAMBLE
-            and (isinstance(outcome, str) or outcome.pdu == getattr(result.heard.result, "pdu", None))
-            and any((preamble.position - own.position + GUARD) % CHIRP <= 2 * GUARD for own in result.preambles)
+            and (
+                result.lines_up_with(preamble)
+                if isinstance(outcome, str)
+                else _is_the_same(outcome, result.heard.result)
+            )
             for result in self._finished
         )
 

@@ -165,6 +165,14 @@ def test_ten_minutes_of_noise_tones_and_impulses_give_no_frame():
     assert decoder.take_metrics()["conventions"] == []
 
 
+def test_a_damaged_frame_of_an_unknown_subnet_comes_once():
+    sent = lines.frames(6, [SCHEMES["dbpsk"]], 100, gap_s=0.05)
+    samples = lines.samples(sent)
+    for one in sent:
+        samples[round(one.end_s * 250e3) - 1500 :][:600] = 0
+    assert len(decode_frames([SampleBlock(samples, 250e3)])) == 6
+
+
 def test_a_gap_cuts_one_frame_and_keeps_later_offsets():
     whole = lines.samples(SENT)
     cut = round((SENT[4].start_s + 0.008) * 250e3)
