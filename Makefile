@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Tests start hundreds of processes, and each would parse the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint benchmark image-test
 

@@ -4,11 +4,16 @@ import pytest
 from hypothesis import settings
 
 from gridsniff.daemon.bench.local_broker import find_mosquitto
-from tests.support import cli, json_lines
+from tests.support import cli, json_lines, warm
 from tests.support.broker import Collector, Mosquitto
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def warm_commands():
+    warm.allow()
 
 
 @pytest.hookimpl(wrapper=True)

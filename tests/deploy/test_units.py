@@ -1,6 +1,7 @@
 """The units, checked by systemd's own tools, and the service under the unit's system-call filter."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -73,13 +74,11 @@ def test_compiler_serial_ports_and_broker_work_under_the_system_call_filter(tmp_
     assert subprocess.run(
         [*confined(), sys.executable, "-c", "import os; os.chroot('/')"], capture_output=True
     ).returncode
+    code = "import numpy, gridsniff.dsp.coding.viterbi as v; print(v.quantize(numpy.ones(1, 'f4')))"
+    uncached = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert subprocess.check_output([*confined(), sys.executable, "-c", code], env=uncached) == b"[32]\n"
     with Rack(lines.volts(lines.frames(3000, length=40)), lines.units(4), tmp_path) as rack:
-        node = Node(
-            tmp_path,
-            mosquitto.url,
-            {"driver": "bitscope", "links": rack.links},
-            environment={"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
-        )
+        node = Node(tmp_path, mosquitto.url, {"driver": "bitscope", "links": rack.links})
         node.command = [*confined(), *GRIDSNIFF]
         with node:
             until(lambda: collector.payloads("frames"), 200)

@@ -180,8 +180,8 @@ def test_a_failed_scope_is_planned_around_reset_and_taken_back(fault, count, mos
 
 
 def test_the_range_follows_the_signal():
-    for gain, span_v in ((4.0, 11.0), (0.1, 1.1)):
-        sent = lines.frames(200, length=200, gap_s=0.3, start_s=1.0)
+    for gain, span_v, count in ((4.0, 11.0, 50), (0.1, 1.1, 200)):  # it takes 30 s for each step down
+        sent = lines.frames(count, length=200, gap_s=0.3, start_s=1.0)
         result, _, relay = lines.through_relay(sent, lines.units(4, gain=gain))
         assert relay.relay.health()["range_v"] == span_v and result.loss < 0.05
 

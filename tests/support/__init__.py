@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
+from tests.support import warm
+
 ROOT = Path(__file__).parents[2]
 VECTORS = ROOT.parent / "shared" / "vectors"
 GRIDSNIFF = [sys.executable, "-P", "-m", "gridsniff.daemon"]
@@ -22,8 +24,13 @@ def needs(found, package):
     return pytest.mark.skipif(not found, reason=f"needs the package {package}")
 
 
-def cli(*arguments, stdin=None, status=0, **options):
-    done = subprocess.run([*GRIDSNIFF, *map(str, arguments)], input=stdin, capture_output=True, timeout=200, **options)
+def cli(*arguments, stdin=None, status=0, cold=False, **options):
+    """`cold` insists on a process that starts from nothing."""
+    words = list(map(str, arguments))
+    if cold or stdin is not None or options.keys() - {"cwd"} or not warm.is_possible():
+        done = subprocess.run([*GRIDSNIFF, *words], input=stdin, capture_output=True, timeout=200, **options)
+    else:
+        done = warm.run(words, 200, **options)
     done.out, done.err = done.stdout.decode(errors="replace"), done.stderr.decode()
     assert "Traceback" not in done.err, done.err
     assert status is None or done.returncode == status, (done.returncode, done.err, done.out[-2000:])

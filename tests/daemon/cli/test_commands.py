@@ -22,7 +22,7 @@ def pdus(done):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_help(name):
-    assert f"Usage: gridsniff {name}" in cli(name, "--help").out
+    assert f"Usage: gridsniff {name}" in cli(name, "--help", cold=True).out
 
 
 def test_a_log_decodes_to_the_same_records(tmp_path, subnet_capture):
