@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.functions import aligned
 from gridsniff.dsp.jit.lanes import LANES, load, load_split, paired, store, store_split, zipped, zipped_in_fours
 from gridsniff.dsp.stream import Array
 
@@ -16,7 +17,7 @@ from gridsniff.dsp.stream import Array
 def split(values: Array) -> Array:
     """Complex values, flat and in the split layout."""
     parts = np.ascontiguousarray(values, np.complex64).view(np.float32).reshape(-1, LANES, 2)
-    return np.ascontiguousarray(parts.transpose(0, 2, 1)).ravel().view(np.complex64)
+    return aligned(parts.transpose(0, 2, 1)).ravel().view(np.complex64)
 
 
 @cache

@@ -8,6 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from gridsniff.dsp.jit.functions import aligned
 from gridsniff.dsp.stream import Array
 
 TAP_MULTIPLE = 8
@@ -17,7 +18,7 @@ _LANES = 2 * TAP_MULTIPLE
 def tap_table(rows: Array) -> Array:
     """Lay real taps out for `dot`: each twice, for I and Q, and each row padded to whole vectors."""
     padded = np.pad(rows, ((0, 0), (0, -rows.shape[1] % TAP_MULTIPLE)))
-    return np.ascontiguousarray(np.repeat(padded, 2, axis=1), np.float32)
+    return aligned(np.repeat(padded, 2, axis=1).astype(np.float32))
 
 
 def _emit_dot(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -1,10 +1,13 @@
 """Follows a PSK burst: a matched filter under a Mueller and Müller timing loop, a Costas loop, and a slow gain loop."""
 
+import math
+
 import numpy as np
 
 from gridsniff.dsp.blocks.fir import dot
 from gridsniff.dsp.blocks.pulses import matched_table
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.functions import phasor
 from gridsniff.dsp.stream import Array
 
 GROUP = 16  # symbols between loop updates, so that filtering them can overlap in the processor
@@ -36,10 +39,11 @@ def _follow(samples: Array, table: Array, state: Array, quadrature: bool, symbol
     for group in range(len(history)):
         if position + GROUP * period >= end or position < 0:
             return group
-        spin, step = np.complex64(gain * np.exp(-1j * phase)), np.complex64(complex(1 - turn * turn / 2, -turn))
+        spin, step = np.complex64(gain * phasor(-phase)), np.complex64(complex(1 - turn * turn / 2, -turn))
         for n in range(GROUP):
-            fixed = int((position + n * period) * phases + 0.5)
-            symbols[1 + group * GROUP + n] = dot(samples, fixed // phases, table, fixed % phases) * spin
+            whole = math.floor(position + n * period)
+            phase_row = math.floor((position + n * period - whole) * phases + 0.5)
+            symbols[1 + group * GROUP + n] = dot(samples, whole, table, phase_row) * spin
             spin *= step
         phase_error, timing_error, level_error, squared = _errors(
             symbols[group * GROUP : (group + 1) * GROUP + 1], quadrature

@@ -1,11 +1,10 @@
 """A frequency shift whose phase is an integer count, so that it does not drift however long it runs."""
 
-import math
-
 import numpy as np
 
 from gridsniff.dsp.blocks.streams import as_samples
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.functions import phasor
 from gridsniff.dsp.jit.lanes import LANES, load, store
 from gridsniff.dsp.stream import Array
 
@@ -14,12 +13,15 @@ _RUN = 256  # samples that share one sine and cosine, and then take theirs from 
 
 
 @kernel
-def _mix(samples: Array, spin: Array, phase: int, step: int) -> Array:
+def _mix(samples: Array, phase: int, step: int) -> Array:
     count = len(samples)
-    mixed = np.empty(count, np.complex64)
+    mixed, spin = np.empty(count, np.complex64), np.empty(_RUN, np.complex64)
+    turn, onward = 1 + 0j, phasor(2 * np.pi * step / _TURN)
+    for n in range(_RUN):
+        spin[n], turn = turn, turn * onward
     for start in range(0, count, _RUN):
         angle, size = 2 * np.pi * ((phase + start * step) & _TURN - 1) / _TURN, min(_RUN, count - start)
-        first = np.complex64(complex(math.cos(angle), math.sin(angle)))
+        first = np.complex64(phasor(angle))
         for n in range(0, size - size % LANES, LANES):
             store(mixed, start + n, load(samples, start + n) * (load(spin, n) * first))
         for n in range(size - size % LANES, size):
@@ -35,12 +37,11 @@ class Mixer:
     def retune(self, shift_hz: float) -> None:
         """The phase runs on without a step."""
         self._step = round(shift_hz / self._rate_hz % 1 * _TURN)
-        self._spin = np.exp(2j * np.pi * self._step / _TURN * np.arange(_RUN)).astype(np.complex64)
 
     def process(self, samples: Array) -> Array:
         if not self._step and not self._phase:
             return samples.astype(np.complex64, copy=False)
         samples = as_samples(samples)
-        mixed = _mix(samples, self._spin, self._phase, self._step)
+        mixed = _mix(samples, self._phase, self._step)
         self._phase = (self._phase + len(samples) * self._step) % _TURN
         return mixed

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from gridsniff.dsp.blocks.fft import flat, transform
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.pulses import matched_table
 from gridsniff.dsp.blocks.resampler import ONE, interpolate
@@ -67,7 +68,9 @@ def refine(
         result[: len(symbols)] = symbols * known[: len(symbols)].conj()
         return result
 
-    spectra = np.abs(fft.fft([stripped(position + shift) for shift in shifts], _FINE_GRID))
+    padded = np.zeros((len(shifts), _FINE_GRID), np.complex64)
+    padded[:, : len(known)] = [stripped(position + shift)[:_FINE_GRID] for shift in shifts]
+    spectra = np.abs(transform(padded, flat(_FINE_GRID)))
     row, column = np.unravel_index(spectra[1:-1].argmax(), spectra[1:-1].shape)
     early, best, late = spectra[row : row + 3, column]
     if best <= max(early, late):

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from gridsniff.dsp.stream import Array
 
 _FRACTION_BITS = 32
 ONE = 1 << _FRACTION_BITS
+_RUN = 64  # outputs whose places are worked out together
 
 
 @lru_cache(maxsize=8)
@@ -29,27 +29,26 @@ def lowpass_table(pass_edge: float, stop_edge: float, attenuation_db: float = 65
 
 
 @kernel
-def _pair(values: Array, table: Array, position: int, step: int, last: int) -> Any:
-    """Two outputs, each as four partial sums. `values` and the table's rows hold I and Q side by side."""
-    phases, width, one, other = len(table) - 1, table.shape[1], filled(0.0), filled(0.0)
-    first, second = min(position, last), min(position + step, last)
-    first_row = (((first & ONE - 1) * phases + ONE // 2) >> _FRACTION_BITS) * width
-    second_row = (((second & ONE - 1) * phases + ONE // 2) >> _FRACTION_BITS) * width
-    for n in range(0, width, LANES):
-        one += load(values, 2 * (first >> _FRACTION_BITS) + n) * load(table, first_row + n)
-        other += load(values, 2 * (second >> _FRACTION_BITS) + n) * load(table, second_row + n)
-    return folded(one, other)
-
-
-@kernel
 def _interpolate(values: Array, table: Array, position: int, step: int, count: int) -> Array:
-    """Eight outputs at a time, which share the work of adding up their lanes."""
-    result, last = np.empty(2 * count + LANES, np.float32), position + (count - 1) * step
-    for n in range(0, count, 8):
-        at = position + n * step
-        early = folded(_pair(values, table, at, step, last), _pair(values, table, at + 2 * step, step, last))
-        late = folded(_pair(values, table, at + 4 * step, step, last), _pair(values, table, at + 6 * step, step, last))
-        store(result, 2 * n, folded(early, late))
+    """Polyphase FIR. `values` and the table's rows hold I and Q side by side. Four outputs share the adding up of lanes."""
+    result, phases, width = np.empty(2 * count + LANES, np.float32), len(table) - 1, table.shape[1]
+    starts, rows = np.empty(_RUN, np.int64), np.empty(_RUN, np.int64)
+    for first in range(0, count, _RUN):
+        for n in range(_RUN):
+            here = position + min(first + n, count - 1) * step
+            starts[n], rows[n] = (
+                2 * (here >> _FRACTION_BITS),
+                ((here & ONE - 1) * phases + ONE // 2 >> _FRACTION_BITS) * width,
+            )
+        for n in range(0, min(_RUN, count - first), 4):
+            a = b = c = d = filled(0.0)
+            for tap in range(0, width, LANES):
+                a += load(values, starts[n] + tap) * load(table, rows[n] + tap)
+                b += load(values, starts[n + 1] + tap) * load(table, rows[n + 1] + tap)
+                c += load(values, starts[n + 2] + tap) * load(table, rows[n + 2] + tap)
+                d += load(values, starts[n + 3] + tap) * load(table, rows[n + 3] + tap)
+            sums = folded(folded(a, b), folded(c, d))
+            store(result, 2 * (first + n), folded(sums, sums))  # the next four write over the second half
     return result
 
 

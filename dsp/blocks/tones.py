@@ -64,7 +64,7 @@ def _spectrum(two_hops: Array) -> Array:
 
 
 class ToneRemover:
-    """Takes whole hops and returns as many samples, one hop late."""
+    """Returns whole hops, one hop late."""
 
     def __init__(self, most: int = _SIZE) -> None:
         """More than `most` tones at once are taken for a signal's own carriers, and left alone."""
@@ -79,9 +79,11 @@ class ToneRemover:
         return self._busy > 0
 
     def process(self, samples: Array) -> Array:
+        """What does not fill a hop waits for the next call."""
         joined = np.concatenate((self._held, samples), dtype=np.complex64)
-        hops = joined.reshape(-1, HOP)
-        self._held = hops[-1].copy()
+        whole = len(joined) - len(joined) % HOP
+        hops = joined[:whole].reshape(-1, HOP)
+        self._held = joined[whole - HOP :].copy()
         self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
         # On a line with no tone, one look in every other call is enough to notice when one comes.
         looks = [_spectrum(hops[-2:])] if len(hops) > 1 and (self._busy or self._calls % 2) else []
@@ -97,5 +99,10 @@ class ToneRemover:
                 self._busy = _BUSY_CALLS
                 spectrum *= marked
                 hops[n : n + 2] -= fft.transform(spectrum, fft.flat(_SIZE, 1 / _SIZE), inverse=True).reshape(2, HOP)
-        self._held_tones = -hops[-1]
-        return joined[:-HOP]
+        self._held_tones = -hops[-1] if len(hops) > 1 else self._held_tones
+        return joined[: whole - HOP]
+
+    def flush(self) -> Array:
+        """All that is still held."""
+        count = len(self._held)
+        return self.process(np.zeros(-count % HOP + HOP, np.complex64))[:count]

@@ -54,7 +54,7 @@ class IsdbtDecoder(SlicedDecoder):
         self._pending_events = self._drop("samples were lost") if self._reception else []
         self._resampler = Resampler(first.rate_hz, RATE_HZ, _PASS_HZ, _STOP_HZ)
         self._tape, self._start_s, self._level_unit = Tape(), first.offset_s, "dB" + first.unit
-        self._raw, self._tones = Tape(), tones.ToneRemover()
+        self._tones = tones.ToneRemover()
         self._tape.start = -tones.HOP  # the tone remover's delay
 
     @property
@@ -74,20 +74,16 @@ class IsdbtDecoder(SlicedDecoder):
 
     def _process(self, samples: Array) -> list[Record]:
         _take_out_dc(resampled := self._resampler.process(samples))
-        self._raw.append(resampled)
-        self._clean(self._raw.take(len(self._raw.data) // tones.HOP * tones.HOP))
+        self._keep(self._tones.process(resampled))
         events, self._pending_events = self._pending_events, []
         return events + self._run(last=False)
 
-    def _clean(self, samples: Array, spare: int = 0) -> None:
-        """The last `spare` samples only push the others through the tone remover."""
-        cleaned = self._tones.process(samples)
-        self._tape.append(cleaned[: len(cleaned) - spare])
+    def _keep(self, cleaned: Array) -> None:
+        self._tape.append(cleaned)
         self._tape.drop_before(0)
 
     def _finish(self) -> list[Record]:
-        spare = -len(self._raw.data) % tones.HOP
-        self._clean(np.pad(self._raw.data, (0, spare + tones.HOP)), spare)
+        self._keep(self._tones.flush())
         return self._run(last=True)
 
     def _search(self) -> Reception | None:

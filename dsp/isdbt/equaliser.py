@@ -104,7 +104,7 @@ class Equaliser:
         spread[np.rint(np.fft.fftfreq(_GRID) * _GRID).astype(int)] = paths
         correlation, everything = np.fft.fft(spread), np.arange(self._geometry.carriers)
         across = correlation[everything - everything[::3, None]]
-        weights = np.linalg.solve(across[:, ::3] + noise_share * np.eye(len(across)), across)
+        weights = np.linalg.inv(across[:, ::3] + noise_share * np.eye(len(across))) @ across
         runs = np.minimum(everything[::LANES], len(everything) - LANES)[:, None] + np.arange(LANES)
         return fft.split(weights[:, runs].transpose(1, 0, 2)).reshape(len(runs), -1)
 

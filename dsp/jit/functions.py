@@ -7,8 +7,17 @@ import numpy as np
 
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, filled, load
+from gridsniff.dsp.stream import Array
 
 _LANE_BITS = (np.arange(LANES) >> np.arange(4)[:, None] & 1).astype(np.float32)
+
+
+def aligned(table: Array) -> Array:
+    """A copy that starts on a cache line, so that no load of its lanes spans two."""
+    room = np.empty(table.nbytes + 64, np.uint8)
+    copy = room[-room.ctypes.data % 64 :][: table.nbytes].view(table.dtype).reshape(table.shape)
+    copy[:] = table
+    return copy
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridsniff.dsp.blocks import fft
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.functions import phasor, ramp
+from gridsniff.dsp.jit.functions import aligned, phasor, ramp
 from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, load, store, total
 from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, OFFSETS
 from gridsniff.dsp.stream import Array
@@ -16,7 +16,7 @@ WIDE = 7 * LANES  # the carriers, and zeros up to whole lanes
 PADDED = WIDE + 2 * LANES  # with room to look ahead
 _TERMS = 45
 # Orthonormal polynomials, by term: the first n describe echoes up to about n / 2.4 samples from the main path.
-BASIS = np.zeros((_TERMS, WIDE), np.float32)
+BASIS = aligned(np.zeros((_TERMS, WIDE), np.float32))
 BASIS[:, :CARRIERS] = np.linalg.qr(np.polynomial.legendre.legvander(OFFSETS / 48, _TERMS - 1))[0].T
 _SLOPE_GRID = 1024
 
