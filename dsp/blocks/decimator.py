@@ -1,15 +1,18 @@
 """Brings a band of real samples to baseband at a quarter of their rate. It equals a Mixer and a Resampler.
 
 The low-pass is moved up to the band, so it runs on the real samples and only for the outputs. They are dealt out into
-one row for each place in an output's period, so that neighbouring outputs take neighbouring values.
+one row for each place in an output's period, so that neighbouring outputs take neighbouring values. The taps
+either side of the middle are conjugates, and every fourth is zero, which together save five products in eight.
 """
+
+from typing import Any
 
 import numpy as np
 
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.resampler import lowpass_table
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.lanes import LANES, filled, load, store, unzipped
+from gridsniff.dsp.jit.lanes import LANES, load, paired, store, unzipped
 from gridsniff.dsp.stream import Array
 
 FACTOR = 4
@@ -19,9 +22,15 @@ _SPARE = np.zeros(FACTOR * (_AT_ONCE + LANES), np.float32)  # the kernel reads o
 
 
 @kernel
+def _pair(rows: Array, before: int, after: int, weight: complex) -> Any:
+    early, late = load(rows, before), load(rows, after)
+    return paired((late + early) * weight.real, (late - early) * weight.imag)
+
+
+@kernel
 def _filter(samples: Array, taps: Array, count: int) -> Array:
-    """Polyphase FIR. `count` is a multiple of _AT_ONCE."""
-    delays, reach = len(taps) // FACTOR, _RUN + len(taps)
+    """Polyphase FIR. `taps` run from the middle one on. `count` is a multiple of _AT_ONCE."""
+    delays, reach = 2 * len(taps) // FACTOR, _RUN + 2 * len(taps)
     result, rows = np.empty(count, np.complex64), np.empty(FACTOR * reach, np.float32)
     for start in range(0, count, _RUN):
         size = min(_RUN, count - start)
@@ -35,11 +44,16 @@ def _filter(samples: Array, taps: Array, count: int) -> Array:
             store(rows, 2 * reach + n, third)
             store(rows, 3 * reach + n, fourth)
         for n in range(0, size, _AT_ONCE):
-            a = b = c = d = filled(0j)
-            for tap in range(len(taps)):
-                place, weight = (tap & 3) * reach + (tap >> 2) + n, taps[tap]
-                a, b = a + load(rows, place) * weight, b + load(rows, place + LANES) * weight
-                c, d = c + load(rows, place + 2 * LANES) * weight, d + load(rows, place + 3 * LANES) * weight
+            middle = (len(taps) - 1 & 3) * reach + (len(taps) - 1 >> 2) + n
+            a, b = load(rows, middle) * taps[0], load(rows, middle + LANES) * taps[0]
+            c, d = load(rows, middle + 2 * LANES) * taps[0], load(rows, middle + 3 * LANES) * taps[0]
+            for away in range(1, len(taps)):
+                if away & 3:
+                    before, after, weight = len(taps) - 1 - away, len(taps) - 1 + away, taps[away]
+                    before, after = (before & 3) * reach + (before >> 2) + n, (after & 3) * reach + (after >> 2) + n
+                    a, b = a + _pair(rows, before, after, weight), b + _pair(rows, before + LANES, after + LANES, weight)
+                    c += _pair(rows, before + 2 * LANES, after + 2 * LANES, weight)
+                    d += _pair(rows, before + 3 * LANES, after + 3 * LANES, weight)
             store(result, start + n, a)
             store(result, start + n + LANES, b)
             store(result, start + n + 2 * LANES, c)
@@ -50,17 +64,17 @@ def _filter(samples: Array, taps: Array, count: int) -> Array:
 class RealDecimator:
     def __init__(self, rate_hz: float, center_hz: float, pass_hz: float, gain: float) -> None:
         low = lowpass_table(pass_hz / rate_hz, 1 / FACTOR - pass_hz / rate_hz)[0, ::2]
-        times = np.arange(len(low)) - (len(low) // 2 - 1)
-        self._taps = (gain * low * np.exp(-2j * np.pi * center_hz / rate_hz * times)).astype(np.complex64)
+        turns = np.exp(-2j * np.pi * center_hz / rate_hz * np.arange(len(low) // 2))
+        self._taps = (gain * low[len(low) // 2 - 1 : -1] * turns).astype(np.complex64)
         self._held: Array = np.zeros(len(low) // 2 - 1, np.float32)
         self._mixer = Mixer(-center_hz, rate_hz / FACTOR)
 
     def process(self, samples: Array) -> Array:
         joined = np.concatenate((self._held, samples, _SPARE), dtype=np.float32)
         end = len(joined) - len(_SPARE)
-        count = max(0, (end - len(self._taps)) // FACTOR + 1)
+        count = max(0, (end - 2 * len(self._taps)) // FACTOR + 1)
         self._held = joined[count * FACTOR : end].copy()
         return self._mixer.process(_filter(joined, self._taps, count + -count % _AT_ONCE)[:count])
 
     def flush(self) -> Array:
-        return self.process(np.zeros(len(self._taps) // 2, np.float32))
+        return self.process(np.zeros(len(self._taps), np.float32))

@@ -82,8 +82,12 @@ def flat(size: int, height: float = 1.0) -> Array:
     return np.full(size, height, np.float32)
 
 
+def has_size(size: int) -> bool:
+    return size >= 4 * LANES and size.bit_count() == 1
+
+
 def transform(rows: Array, window: Array, inverse: bool = False) -> Array:
     """Of each row of complex64 values times a float32 window, with no scaling either way."""
-    if rows.shape[-1] != len(window):
-        raise ValueError("the window must be as long as a row")
+    if rows.shape[-1] != len(window) or not has_size(len(window)):
+        raise ValueError("the window must be as long as a row, and that a power of two from 64 up")
     return _transform(rows.ravel(), window, twiddles(len(window)), -1.0 if inverse else 1.0).reshape(rows.shape)

@@ -66,9 +66,9 @@ def _spectrum(two_hops: Array) -> Array:
 class ToneRemover:
     """Returns whole hops, one hop late."""
 
-    def __init__(self, most: int = _SIZE) -> None:
+    def __init__(self, most: int = _SIZE, look_every: int = 2) -> None:
         """More than `most` tones at once are taken for a signal's own carriers, and left alone."""
-        self._most = most
+        self._most, self._look_every = most, look_every
         self._held: Array = np.zeros(HOP, np.complex64)
         self._held_tones: Array = np.zeros(HOP, np.complex64)
         self._busy = 2  # a short stretch is searched whole
@@ -85,8 +85,8 @@ class ToneRemover:
         hops = joined[:whole].reshape(-1, HOP)
         self._held = joined[whole - HOP :].copy()
         self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
-        # On a line with no tone, one look in every other call is enough to notice when one comes.
-        looks = [_spectrum(hops[-2:])] if len(hops) > 1 and (self._busy or self._calls % 2) else []
+        # On a line with no tone, one look in so many calls is enough to notice when one comes.
+        looks = [_spectrum(hops[-2:])] if len(hops) > 1 and (self._busy or not (self._calls - 1) % self._look_every) else []
         if self._busy or any(0 < _mark_tones(look, np.zeros(_SIZE, np.bool_)) <= self._most for look in looks):
             looks = [*(_spectrum(hops[n : n + 2]) for n in range(len(hops) - 2)), *looks]
         else:

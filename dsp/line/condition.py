@@ -51,7 +51,7 @@ class LineCondition:
         self._now_s, size = self._start_s + start_s + len(idle) * self._cell_s, self._analyser.size
         self._reading_s = self._start_s + start_s if self._reading_s is None else self._reading_s
         eager = 4 if self._interval.count + self._earlier.count < 2 * _AT_ONCE else 1  # a capture may be short
-        self._allowance = min(self._allowance + eager * _WINDOWS_PER_S * len(idle) * self._cell_s, _AT_ONCE)
+        self._allowance = min(self._allowance + eager * _WINDOWS_PER_S * len(idle) * self._cell_s, 2 * _AT_ONCE)
         edges = (
             [0] * bool(idle[0]) + (np.flatnonzero(idle[1:] != idle[:-1]) + 1).tolist() + [len(idle)] * bool(idle[-1])
         )

@@ -40,11 +40,11 @@ def _scan(samples: Array, idle: Array, joined: int, floor: float, first: int, ri
             whole, count = whole + (powers[cell + 2] if is_quiet else np.float32(0)), count + is_quiet
         usual = whole / np.float32(max(count, 1))
     floor = float(usual) if count >= 8 or not floor else floor
-    last, peak = -joined - 1, 0.0
+    last, peak, idle_count = -joined - 1, 0.0, 0
     for cell in range(len(idle)):
-        place = (first + cell) % _RING
+        place = np.uint64(first + cell & _RING - 1)
         rings[place, 0], rings[place, 1] = powers[cell + 2] if idle[cell] else -1.0, 0
-        sums[0] += idle[cell]
+        idle_count += idle[cell]
         limit = _IMPULSE * max(floor, max(powers[cell], powers[cell + 4])) + 1e-30
         for n in range(cell * size, (cell + 1) * size if powers[cell + 2] * size > limit else 0):
             own = samples[n].real ** 2 + samples[n].imag ** 2
@@ -57,6 +57,7 @@ def _scan(samples: Array, idle: Array, joined: int, floor: float, first: int, ri
                 sums[2] += n - last
                 sums[3] += math.log(max(own / peak, 1.0))
                 last, peak = n, max(peak, own)
+    sums[0] += idle_count
     return floor
 
 

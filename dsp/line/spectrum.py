@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridsniff.dsp.blocks import fft
 from gridsniff.dsp.stream import Array, Fields
 from gridsniff.dsp.units import decibels
 
@@ -37,7 +38,7 @@ class Analyser:
         self.size = min(sizes, key=lambda size: abs(size / rate_hz / _WINDOW_S - 1))
         self._is_complex, self._bin_hz = center_hz is not None, rate_hz / self.size
         window = np.hanning(self.size + 1)[:-1]
-        self._window = (window * np.sqrt((1 if self._is_complex else 2) / (window**2).sum())).astype(np.float32)
+        self._window = (window * np.sqrt((1 if self._is_complex else 2) / (window**2).sum() / self.size)).astype(np.float32)
         reach = self.size // 2
         bins = np.arange(1 - reach, reach) if self._is_complex else np.arange(3, reach)
         frequencies_hz = bins * self._bin_hz + (center_hz or 0)
@@ -49,8 +50,11 @@ class Analyser:
 
     def measure(self, windows: Array) -> tuple[Array, int]:
         """The sum of the quiet windows' spectra, and their count."""
-        transform = np.fft.fft if self._is_complex else np.fft.rfft
-        spectra = transform(windows * self._window, norm="ortho")[:, self._bins]
+        if fft.has_size(self.size):
+            spectra = fft.transform(windows.astype(np.complex64), self._window).take(self._bins, axis=1)
+        else:
+            transform = np.fft.fft if self._is_complex else np.fft.rfft
+            spectra = transform(windows * self._window).take(self._bins, axis=1)
         powers = spectra.real**2 + spectra.imag**2
         loudness = np.sqrt(np.sqrt(powers[:, self._in_band])).sum(axis=1) ** 4  # so that a tone has little say
         quiet = powers[loudness <= _LOUD * np.sort(loudness)[len(loudness) // 4]]

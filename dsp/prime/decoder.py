@@ -48,7 +48,7 @@ class PrimeDecoder(SlicedDecoder):
         slope_only: bool = False,
         tap: Tap | None = None,
     ) -> None:
-        self._chunk = CHUNK // 2 if max_offset_hz else CHUNK  # a correction takes hold only in the next one
+        self._chunk = CHUNK // 4 if max_offset_hz else CHUNK  # a correction takes hold only in the next one
         super().__init__(self._chunk / RATE_HZ)
         self._wanted, self._method, self._tap = channels, Method(effort, hard_decisions, slope_only), tap
         self.conventions = Adoption(USUAL, CHOICES, BY_FRAME_TYPE, conventions or {})

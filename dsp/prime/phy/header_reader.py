@@ -144,11 +144,11 @@ class HeaderReader:
     def _fit(self, heard: _Heard, conventions: Conventions, bits: Array | None = None) -> HeaderFit | str:
         """With the differential detector's bits, unless others are given."""
         part = section.header_section(conventions, heard.form)
-        bits, coded, wrong = part.read(heard.air, bits)
+        bits, steps, wrong = part.read(heard.air, bits)
         header = phy_header.unpack(bits, conventions, heard.form)
         if isinstance(header, str):
             return header
-        (line, conventions), offset = self._fit_line(heard, part.steps(coded), conventions), 0.0
+        (line, conventions), offset = self._fit_line(heard, steps, conventions), 0.0
         for _ in range(2):
             if line.snr * line.offset**2 > _REFIT:
                 offset += line.offset

@@ -9,7 +9,7 @@ from gridsniff.dsp.prime.phy.symbols import blanked_carriers
 from gridsniff.dsp.stream import Array
 
 _MEMORY = 256  # windows
-_MOST_AT_ONCE = 16
+_MOST_AT_ONCE = 32
 _FEWEST = 12
 _ALL_IDLE = np.ones(4, np.bool_).view(np.uint32)
 

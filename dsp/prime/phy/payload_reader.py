@@ -88,7 +88,7 @@ class PayloadReader:
         steps, air = differential.payload_steps(own, line.gain, phases_of, shape, payload.bits)
         air = np.sign(air) if self._method.hard_decisions else air
         reading, passes = payload.read(air), 0
-        pdu, measured = _pdu(header, reading.bits), quality.measure(line, own, steps, payload.steps(reading.coded))
+        pdu, measured = _pdu(header, reading.bits), quality.measure(line, own, steps, reading.steps)
         verdict = check(pdu)
         if verdict is False or (
             verdict is None and measured.errors[first:].max() * _SAFE_MARGIN * header.scheme.textbook_snr > 1
@@ -97,7 +97,7 @@ class PayloadReader:
             bits, passes, verdict = self._coherently(heard, check, verdict, overlapped)
             if bits is not None:
                 pdu, reading = _pdu(header, bits), payload.read(air, bits)
-                measured = quality.measure(line, own, steps, payload.steps(reading.coded))
+                measured = quality.measure(line, own, steps, reading.steps)
         if stages is not None:
             stages.update(section=payload, carriers=carriers, steps=steps, llrs=payload.from_air(air))
             stages.update(coded_bits=payload.encode(reading.bits), bits=reading.bits, symbol_errors=measured.errors)

@@ -28,7 +28,7 @@ from gridsniff.dsp.prime.phy.preamble import SURELY_A_CHIRP, Preamble, PreambleF
 from gridsniff.dsp.prime.phy.silence import Silence
 from gridsniff.dsp.stream import Array, Fields
 
-CHUNK = 8 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
+CHUNK = 16 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
 BURST = "burst"  # a result: the power rose, and no preamble explains it
 _MARGIN = 10 * CHIRP
 _LONGEST_PREAMBLE = TYPE_B.chirps * CHIRP + GUARD
@@ -85,7 +85,7 @@ class Receiver:
     ) -> None:
         self._demodulator, self._noise, self._check, self._tapped = demodulator, noise, check, tapped
         self._input, self._chunk = Tape(), chunk
-        self._tones = tones.ToneRemover()
+        self._tones = tones.ToneRemover(look_every=1)
         self._finder = PreambleFinder()
         self._line = Tape(lead_in=_MARGIN)
         self.silence = Silence(self._line, noise, condition)

@@ -56,7 +56,7 @@ def _encode(bits: Array, size: int, has_code: bool) -> Array:
 
 @kernel
 def _read(
-    air: Array, bits: Array, places: Array, scrambler: Array, copies: int, has_code: bool, used: int
+    air: Array, bits: Array, places: Array, scrambler: Array, copies: int, has_code: bool, used: int, symbols: int, width: int
 ) -> tuple[Array, Array, int]:
     """The fields of a Reading. It decides the bits unless some are given."""
     llrs, size, wrong = _gather(air, places, scrambler), len(places) // copies, 0
@@ -74,7 +74,7 @@ def _read(
     for start in range(0, len(llrs) if has_code else 0, size):
         for n in range(size):
             wrong += (llrs[np.uint64(start + n)] < 0) != (coded[n] != 0)
-    return bits, coded, wrong
+    return bits, _steps(coded, places, scrambler, symbols, width), wrong
 
 
 @kernel
@@ -93,7 +93,7 @@ _UNDECIDED = np.zeros(0, np.uint8)
 
 class Reading(NamedTuple):
     bits: Array  # the used ones
-    coded: Array  # one copy of them, padded and encoded again
+    steps: Array  # that carry them, in eighths of a turn
     wrong: int  # coded bits that were heard otherwise; 0 where there is no code to tell
 
 
@@ -115,7 +115,7 @@ class Section(NamedTuple):
         return np.tile(_encode(bits, len(self.places) // self.copies, self.coded), self.copies)
 
     def steps(self, coded: Array) -> Array:
-        """The phase steps that carry these coded bits, in eighths of a turn. One copy of them is enough."""
+        """The phase steps that carry these coded bits, in eighths of a turn."""
         return _steps(coded, self.places, self.scrambler, self.symbols, self.bits)
 
     def combined(self, llrs: Array) -> Array:
@@ -140,7 +140,8 @@ class Section(NamedTuple):
     def read(self, air: Array, bits: Array | None = None) -> Reading:
         """Decides the bits from their LLRs on air, or holds those that are given against them."""
         given = _UNDECIDED if bits is None else bits
-        return Reading(*_read(air.ravel(), given, self.places, self.scrambler, self.copies, self.coded, self.used_bits))
+        symbols, width, has_code, used, places, scrambler, copies = self
+        return Reading(*_read(air.ravel(), given, places, scrambler, copies, has_code, used, symbols, width))
 
 
 def _interleaver(width: int, groups: int, conventions: Conventions) -> Array:
