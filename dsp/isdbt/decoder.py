@@ -20,7 +20,7 @@ from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels, share
 
-_PASS_HZ, _STOP_HZ = 240e3, 560e3
+_PASS_HZ = 240e3
 _LEAST_DC = 0.002  # of the power
 
 
@@ -52,7 +52,7 @@ class IsdbtDecoder(SlicedDecoder):
         require_cover(first.rate_hz, first.center_hz if first.is_complex else None)
         # Announced with the next samples: at the end of a file, the lock was not lost.
         self._pending_events = self._drop("samples were lost") if self._reception else []
-        self._resampler = Resampler(first.rate_hz, RATE_HZ, _PASS_HZ, _STOP_HZ)
+        self._resampler = Resampler(first.rate_hz, RATE_HZ, _PASS_HZ)
         self._tape, self._start_s, self._level_unit = Tape(), first.offset_s, "dB" + first.unit
         self._tones = tones.ToneRemover()
         self._tape.start = -tones.HOP  # the tone remover's delay

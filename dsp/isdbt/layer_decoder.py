@@ -37,8 +37,8 @@ class LayerDecoder:
     def __init__(self, geometry: Geometry, layer: Layer, first_symbol: int) -> None:
         """`first_symbol` is the number in its frame of the first symbol that will be given."""
         delays, width = layer.time_delays(geometry), geometry.data_carriers * layer.bits
-        self._time = Delays(delays.max() - delays, np.int8)
-        self._bit = Delays(120 - layer.bit_delays, np.int8)
+        by_bit = np.tile(120 - layer.bit_delays, geometry.data_carriers) * layer.bits
+        self._time_and_bit = Delays(delays.max() - delays, np.int8, by_bit)
         self._byte = Delays(17 * np.arange(_BYTE_INTERLEAVER_UNITS, -1, -1), np.uint8)
         self._kept, self._dispersal = layer.kept, dispersal(layer.frame_packets(geometry))
         self._viterbi = viterbi.StreamDecoder()
@@ -50,7 +50,7 @@ class LayerDecoder:
         self.process(np.zeros((first_symbol, width), np.int8))
 
     def _inner(self, soft: Array, last: bool) -> tuple[int, int]:
-        sent = self._bit.process(self._time.process(soft)).reshape(-1, int(self._kept.sum()))
+        sent = self._time_and_bit.process(soft).reshape(-1, int(self._kept.sum()))
         whole = np.zeros((len(sent), len(self._kept)), np.int8)
         for column, place in enumerate(np.flatnonzero(self._kept)):
             whole[:, place] = sent[:, column]
