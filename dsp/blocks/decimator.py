@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.resampler import lowpass_table
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.functions import ramp
 from gridsniff.dsp.jit.lanes import LANES, load, paired, store, unzipped
 from gridsniff.dsp.stream import Array
 
@@ -28,12 +28,15 @@ def _pair(rows: Array, before: int, after: int, weight: complex) -> Any:
 
 
 @kernel
-def _filter(samples: Array, taps: Array, count: int) -> Array:
-    """Polyphase FIR. `taps` run from the middle one on. `count` is a multiple of _AT_ONCE."""
+def _filter(samples: Array, taps: Array, count: int, phase: float, turn: float) -> Array:
+    """Polyphase FIR. `taps` run from the middle one on. `count` is a multiple of _AT_ONCE.
+
+    The outputs are mixed down too: by `phase`, and `turn` more for each.
+    """
     delays, reach = 2 * len(taps) // FACTOR, _RUN + 2 * len(taps)
     result, rows = np.empty(count, np.complex64), np.empty(FACTOR * reach, np.float32)
     for start in range(0, count, _RUN):
-        size = min(_RUN, count - start)
+        size, (spin, onward) = min(_RUN, count - start), ramp(phase + start * turn, turn)
         for n in range(0, size + delays, LANES):
             place = FACTOR * (start + n)
             even, odd = unzipped(load(samples, place), load(samples, place + LANES))
@@ -51,13 +54,16 @@ def _filter(samples: Array, taps: Array, count: int) -> Array:
                 if away & 3:
                     before, after, weight = len(taps) - 1 - away, len(taps) - 1 + away, taps[away]
                     before, after = (before & 3) * reach + (before >> 2) + n, (after & 3) * reach + (after >> 2) + n
-                    a, b = a + _pair(rows, before, after, weight), b + _pair(rows, before + LANES, after + LANES, weight)
+                    a, b = (
+                        a + _pair(rows, before, after, weight),
+                        b + _pair(rows, before + LANES, after + LANES, weight),
+                    )
                     c += _pair(rows, before + 2 * LANES, after + 2 * LANES, weight)
                     d += _pair(rows, before + 3 * LANES, after + 3 * LANES, weight)
-            store(result, start + n, a)
-            store(result, start + n + LANES, b)
-            store(result, start + n + 2 * LANES, c)
-            store(result, start + n + 3 * LANES, d)
+            place = start + n
+            for sums in (a, b, c, d):
+                store(result, place, sums * spin)
+                place, spin = place + LANES, spin * onward
     return result
 
 
@@ -67,14 +73,15 @@ class RealDecimator:
         turns = np.exp(-2j * np.pi * center_hz / rate_hz * np.arange(len(low) // 2))
         self._taps = (gain * low[len(low) // 2 - 1 : -1] * turns).astype(np.complex64)
         self._held: Array = np.zeros(len(low) // 2 - 1, np.float32)
-        self._mixer = Mixer(-center_hz, rate_hz / FACTOR)
+        self._phase, self._turn = 0.0, -2 * np.pi * (center_hz * FACTOR / rate_hz % 1)
 
     def process(self, samples: Array) -> Array:
         joined = np.concatenate((self._held, samples, _SPARE), dtype=np.float32)
         end = len(joined) - len(_SPARE)
         count = max(0, (end - 2 * len(self._taps)) // FACTOR + 1)
         self._held = joined[count * FACTOR : end].copy()
-        return self._mixer.process(_filter(joined, self._taps, count + -count % _AT_ONCE)[:count])
+        phase, self._phase = self._phase, (self._phase + count * self._turn) % (2 * np.pi)
+        return _filter(joined, self._taps, count + -count % _AT_ONCE, phase, self._turn)[:count]
 
     def flush(self) -> Array:
         return self.process(np.zeros(len(self._taps), np.float32))

@@ -86,7 +86,9 @@ class ToneRemover:
         self._held = joined[whole - HOP :].copy()
         self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
         # On a line with no tone, one look in so many calls is enough to notice when one comes.
-        looks = [_spectrum(hops[-2:])] if len(hops) > 1 and (self._busy or not (self._calls - 1) % self._look_every) else []
+        looks = (
+            [_spectrum(hops[-2:])] if len(hops) > 1 and (self._busy or not (self._calls - 1) % self._look_every) else []
+        )
         if self._busy or any(0 < _mark_tones(look, np.zeros(_SIZE, np.bool_)) <= self._most for look in looks):
             looks = [*(_spectrum(hops[n : n + 2]) for n in range(len(hops) - 2)), *looks]
         else:

@@ -83,7 +83,8 @@ class _Code(NamedTuple):
         return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(self.builder, parts)
 
     def pointers(self, array: Any, index: Any) -> Parts:
-        builder, data = self.builder, self.context.make_array(array[0])(self.context, self.builder, array[1]).data
+        builder = self.builder
+        data = self.context.data_model_manager[array[0]].get(builder, array[1], "data")
         place = builder.gep(data, [self.context.cast(builder, index[1], index[0], types.intp)])
         first = builder.bitcast(place, _VECTOR.as_pointer())
         return [first] if array[0].dtype == types.float32 else [first, builder.gep(first, [_I32(1)])]

@@ -2,7 +2,7 @@
 
 - Passes for what no kernel uses are left out: closures, `with`, array expressions and unrolling.
 - A kernel that another calls is only linked in. numba would also optimise and assemble it alone, with a Python wrapper.
-- Allocation, `min`, `max` and complex products come from primitives.py.
+- Allocation, `min`, `max` and complex products come from primitives.py, and a square is a product.
 
 Whatever this cannot compile goes numba's usual way.
 """
@@ -25,7 +25,11 @@ _LEFT_OUT = {
     *("WithLifting", "InlineClosureLikes", "MakeFunctionToJitFunction", "InlineInlinables", "InlineOverloads"),
     *("RewriteSemanticConstants", "RewriteDynamicRaises", "DeadBranchPrune", "NopythonRewrites"),
     *("FindLiterallyCalls", "LiteralUnroll", "LiteralPropagationSubPipelinePass"),
+    *("NoPythonSupportedFeatureValidation", "AnnotateTypes", "DumpParforDiagnostics"),
 }
+
+
+_TWO = types.literal(2)
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
@@ -44,12 +48,23 @@ class _LinkedLibrary(_Library):
 
 class _Lower(lowering.Lower):  # type: ignore[misc]
     def lower_binop(self, result_type: Any, expression: Any, operation: Any) -> Any:
-        kind = self.fndesc.calltypes[expression].return_type
-        if operation not in (operator.mul, operator.imul) or not isinstance(kind, types.Complex):
+        """Without numba's three searches for a version that takes constants, which only `**` has."""
+        context, builder, signature = self.context, self.builder, self.fndesc.calltypes[expression]
+        kind, is_square = signature.return_type, operation is operator.pow and self.typeof(expression.rhs.name) == _TWO
+        if not isinstance(kind, types.Number) or (operation in (operator.pow, operator.ipow) and not is_square):
             return super().lower_binop(result_type, expression, operation)
-        context, builder, names = self.context, self.builder, (expression.lhs.name, expression.rhs.name)
-        sides = (context.cast(builder, self.loadvar(name), self.typeof(name), kind) for name in names)
-        return context.cast(builder, complex_product(context, builder, kind, *sides), kind, result_type)
+        names = (expression.lhs.name, (expression.lhs if is_square else expression.rhs).name)
+        if is_square:
+            operation, signature = operator.mul, kind(kind, kind)
+        sides = [
+            context.cast(builder, self.loadvar(name), self.typeof(name), wanted)
+            for name, wanted in zip(names, signature.args, strict=True)
+        ]
+        if operation in (operator.mul, operator.imul) and isinstance(kind, types.Complex):
+            result = complex_product(builder, *sides)
+        else:
+            result = context.get_function(operation, signature)(builder, sides)
+        return context.cast(builder, result, kind, result_type)
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)

@@ -20,7 +20,9 @@ def _allocator(zeroed: bool) -> Any:
             given = cgutils.unpack_tuple(builder, arguments[0]) if is_tuple else arguments[:1]
             sizes = [context.cast(builder, *size, types.intp) for size in zip(given, size_types, strict=True)]
             item, array = context.get_data_type(kind.dtype), context.make_array(array_type)(context, builder)
-            spans = [context.get_constant(types.intp, context.get_abi_sizeof(item))]  # the strides, after the whole
+            spans = [
+                context.get_constant(types.intp, np.dtype(str(kind.dtype)).itemsize)
+            ]  # the strides, after the whole
             for size in reversed(sizes):
                 with cgutils.if_unlikely(builder, cgutils.is_neg_int(builder, size)):
                     context.call_conv.return_user_exc(builder, ValueError, ("an array's size is negative",))
@@ -54,11 +56,13 @@ def _chooser(comparison: str) -> Any:
     return intrinsic(typed)
 
 
-def complex_product(context: Any, builder: Any, kind: Any, first: Any, second: Any) -> Any:
-    a, b, product = (context.make_complex(builder, kind, value) for value in (first, second, None))
-    product.real = builder.fsub(builder.fmul(a.real, b.real), builder.fmul(a.imag, b.imag))
-    product.imag = builder.fadd(builder.fmul(a.real, b.imag), builder.fmul(a.imag, b.real))
-    return product._getvalue()
+def complex_product(builder: Any, first: Any, second: Any) -> Any:
+    (a, b), (c, d) = (cgutils.unpack_tuple(builder, value, 2) for value in (first, second))
+    real, imag = (
+        builder.fsub(builder.fmul(a, c), builder.fmul(b, d)),
+        builder.fadd(builder.fmul(a, d), builder.fmul(b, c)),
+    )
+    return cgutils.make_anonymous_struct(builder, [real, imag])
 
 
 # Each takes two arguments.

@@ -38,7 +38,9 @@ class Analyser:
         self.size = min(sizes, key=lambda size: abs(size / rate_hz / _WINDOW_S - 1))
         self._is_complex, self._bin_hz = center_hz is not None, rate_hz / self.size
         window = np.hanning(self.size + 1)[:-1]
-        self._window = (window * np.sqrt((1 if self._is_complex else 2) / (window**2).sum() / self.size)).astype(np.float32)
+        self._window = (window * np.sqrt((1 if self._is_complex else 2) / (window**2).sum() / self.size)).astype(
+            np.float32
+        )
         reach = self.size // 2
         bins = np.arange(1 - reach, reach) if self._is_complex else np.arange(3, reach)
         frequencies_hz = bins * self._bin_hz + (center_hz or 0)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.line.carriers import smooth_noise
 from gridsniff.dsp.prime.phy.layout import CARRIERS
 from gridsniff.dsp.prime.phy.symbols import blanked_carriers
@@ -11,22 +10,8 @@ from gridsniff.dsp.stream import Array
 _MEMORY = 256  # windows
 _MOST_AT_ONCE = 32
 _FEWEST = 12
+_LOUD = 2.2  # times the quietest window; a louder one holds a frame that was not understood
 _ALL_IDLE = np.ones(4, np.bool_).view(np.uint32)
-
-
-@kernel
-def _quiet_mean(carriers: Array, totals: Array) -> tuple[Array, float, int]:
-    """Each carrier's mean power, their sum, and over how many windows. Louder ones hold a frame that was not understood."""
-    mean, limit, whole, count = np.zeros(CARRIERS, np.float32), np.inf, 0.0, 0
-    for window in range(len(totals)):
-        limit = min(limit, 2.2 * totals[window])
-    for window in range(len(totals)):
-        if totals[window] <= limit:
-            count += 1
-            whole += (totals[window] - whole) / count
-            for k in range(CARRIERS):
-                mean[k] += (carriers[window, k].real ** 2 + carriers[window, k].imag ** 2 - mean[k]) / np.float32(count)
-    return mean, whole, count
 
 
 class NoiseTracker:
@@ -41,7 +26,10 @@ class NoiseTracker:
         if not len(places := (idle.view(_ALL_IDLE.dtype)[:, 0] == _ALL_IDLE).nonzero()[0]):
             return None
         carriers = blanked_carriers(windows[places[:: -(-len(places) // _MOST_AT_ONCE)]])
-        reading, total, count = _quiet_mean(carriers, np.vecdot(values := carriers.view(np.float32), values))
+        totals = np.vecdot(carriers, carriers).real
+        quiet = carriers[totals <= _LOUD * totals.min()]
+        reading, count = np.vecdot(quiet, quiet, axis=0).real / len(quiet), len(quiet)
+        total = float(reading.sum())
         if total < self.floor / 4:
             self._count = 0
         self._count = min(self._count + count, _MEMORY)

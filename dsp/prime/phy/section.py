@@ -56,7 +56,15 @@ def _encode(bits: Array, size: int, has_code: bool) -> Array:
 
 @kernel
 def _read(
-    air: Array, bits: Array, places: Array, scrambler: Array, copies: int, has_code: bool, used: int, symbols: int, width: int
+    air: Array,
+    bits: Array,
+    places: Array,
+    scrambler: Array,
+    copies: int,
+    has_code: bool,
+    used: int,
+    symbols: int,
+    width: int,
 ) -> tuple[Array, Array, int]:
     """The fields of a Reading. It decides the bits unless some are given."""
     llrs, size, wrong = _gather(air, places, scrambler), len(places) // copies, 0
