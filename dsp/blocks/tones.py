@@ -78,9 +78,9 @@ class ToneRemover:
     def is_busy(self) -> bool:
         return self._busy > 0
 
-    def process(self, samples: Array) -> Array:
+    def process(self, *pieces: Array) -> Array:
         """What does not fill a hop waits for the next call."""
-        joined = np.concatenate((self._held, samples), dtype=np.complex64)
+        joined = np.concatenate((self._held, *pieces), dtype=np.complex64)
         whole = len(joined) - len(joined) % HOP
         hops = joined[:whole].reshape(-1, HOP)
         self._held = joined[whole - HOP :].copy()

@@ -10,10 +10,11 @@ from gridsniff.dsp.prime import spread, tuning
 from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
+from gridsniff.dsp.prime.phy.heard import BURST, Heard
 from gridsniff.dsp.prime.phy.layout import PASS_HZ, RATE_HZ, SYMBOL
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Method
-from gridsniff.dsp.prime.phy.receiver import BURST, Heard, Receiver
+from gridsniff.dsp.prime.phy.receiver import Receiver
 from gridsniff.dsp.stream import Array, SampleBlock
 
 _TURN_HZ = RATE_HZ / (2 * np.pi * SYMBOL)  # for each radian a symbol

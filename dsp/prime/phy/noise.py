@@ -28,7 +28,7 @@ class NoiseTracker:
         carriers = blanked_carriers(windows[places[:: -(-len(places) // _MOST_AT_ONCE)]])
         totals = np.vecdot(carriers, carriers).real
         quiet = carriers[totals <= _LOUD * totals.min()]
-        reading, count = np.vecdot(quiet, quiet, axis=0).real / len(quiet), len(quiet)
+        reading, count = np.vecdot(quiet.T, quiet.T).real / len(quiet), len(quiet)
         total = float(reading.sum())
         if total < self.floor / 4:
             self._count = 0

@@ -7,70 +7,28 @@ another, it is subtracted, and what failed beside it gets a second look.
 from bisect import insort
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 
 from gridsniff.dsp.blocks import tones
-from gridsniff.dsp.blocks.power import window_means
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.line.condition import LineCondition
-from gridsniff.dsp.line.phase_steps import EIGHTHS
-from gridsniff.dsp.prime.phy import cancelling, transmitter
+from gridsniff.dsp.prime.phy.collisions import Collisions
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
+from gridsniff.dsp.prime.phy.heard import BURST, LONGEST_PREAMBLE, Heard, Held
 from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, GUARD, SYMBOL, TYPE_A, TYPE_B
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Check, Frame
-from gridsniff.dsp.prime.phy.preamble import SURELY_A_CHIRP, Preamble, PreambleFinder, find_all
+from gridsniff.dsp.prime.phy.preamble import SURELY_A_CHIRP, Preamble, PreambleFinder
 from gridsniff.dsp.prime.phy.silence import Silence
 from gridsniff.dsp.stream import Array, Fields
 
-CHUNK = 16 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
-BURST = "burst"  # a result: the power rose, and no preamble explains it
+CHUNK = 16 * tones.HOP  # about so much is worked on at once
 _MARGIN = 10 * CHIRP
-_LONGEST_PREAMBLE = TYPE_B.chirps * CHIRP + GUARD
 _PEAKED = 2.0  # a carrier's noise over the mean, as under a tone that is too weak to cut out
-_DISTURBED = 5.0  # times the floor
-
-
 _START = attrgetter("start")
-
-
-class Heard(NamedTuple):
-    """What followed one preamble: a frame, or the reason why there is none."""
-
-    position: float
-    length: int
-    result: Frame | str
-    fit: HeaderFit | None = None
-    stages: Fields | None = None
-    frame_type: str = "A"
-    score: float = 0.0
-    recovered: bool = False  # from under another frame
-
-
-@dataclass(slots=True, eq=False)
-class _Result:
-    heard: Heard
-    preambles: list[Preamble]  # a type BC frame has two
-    start: int
-    end: int
-    is_final: bool
-    is_subtracted: bool = False
-
-    def lines_up_with(self, preamble: Preamble) -> bool:
-        return any((preamble.position - own.position + GUARD) % CHIRP <= 2 * GUARD for own in self.preambles)
-
-    def overlaps(self, other: "_Result") -> bool:
-        return self.end - GUARD > other.start and self.start + GUARD < other.end
-
-
-def _is_the_same(frame: Frame, other: Frame | str) -> bool:
-    """What is left of a damaged frame reads as that frame again, with other errors."""
-    return isinstance(other, Frame) and (frame.pdu == other.pdu if frame.verdict else frame.header == other.header)
 
 
 class Receiver:
@@ -84,7 +42,8 @@ class Receiver:
         chunk: int = CHUNK,
     ) -> None:
         self._demodulator, self._noise, self._check, self._tapped = demodulator, noise, check, tapped
-        self._input, self._chunk = Tape(), chunk
+        self._input: list[Array] = []
+        self._count, self._chunk = 0, chunk - tones.HOP // 2  # a resampler keeps back a little of a whole one
         self._tones = tones.ToneRemover(look_every=1)
         self._finder = PreambleFinder()
         self._line = Tape(lead_in=_MARGIN)
@@ -94,25 +53,25 @@ class Receiver:
         self._fit: HeaderFit | None = None  # of the first waiting preamble
         self._stages: Fields | None = None
         self._lead: Preamble | None = None  # the type A chirp that makes the first waiting preamble a BC
-        self._newest: _Result | None = None  # a frame that has yet to be looked under
-        self._held: list[_Result] = []
-        self._finished: deque[_Result] = deque(maxlen=4)
-        self._subtracted_to = -1 << 62  # the end of the last frame that was subtracted
+        self._newest: Held | None = None  # a frame that has yet to be looked under
+        self._held: list[Held] = []
+        self._collisions = Collisions(self._line, demodulator.collisions, demodulator.channel_number)
         self._end: int | None = None
 
     def process(self, baseband: Array) -> Iterator[Heard]:
         self._input.append(baseband)
-        while len(self._input.data) >= self._chunk:
-            yield from self._work(self._input.take(self._chunk))
+        self._count += len(baseband)
+        if sum(map(len, self._input)) >= self._chunk:
+            yield from self._work()
 
     def finish(self) -> Iterator[Heard]:
-        self._end = self._input.end
-        rest = self._input.take(self._chunk)
+        self._end = self._count
         # Enough silence to push the last sample through the tone remover and the correlator.
-        yield from self._work(np.pad(rest, (0, -len(rest) % tones.HOP + 2 * tones.HOP)))
+        self._input.append(np.zeros(-self._count % tones.HOP + 2 * tones.HOP, np.complex64))
+        yield from self._work()
 
-    def _work(self, chunk: Array) -> Iterator[Heard]:
-        clean, self._late = self._tones.process(chunk)[self._late :], 0
+    def _work(self) -> Iterator[Heard]:
+        clean, self._late, self._input = self._tones.process(*self._input)[self._late :], 0, []
         self._line.append(clean)
         self._demodulator.earn(len(clean))
         self._demodulator.payloads.has_tones = self._tones.is_busy or float(self._noise.shape.max()) > _PEAKED
@@ -126,7 +85,7 @@ class Receiver:
                 break
         horizon = self._horizon()
         yield from self._release(horizon if self._end is None else 1 << 62)
-        oldest = min([horizon, self.silence.read_to, *(result.start for result in self._held[:1])])
+        oldest = min([horizon, self.silence.read_to, *(held.start for held in self._held[:1])])
         self._line.drop_before(oldest - _MARGIN)
 
     def _horizon(self) -> int:
@@ -137,7 +96,7 @@ class Receiver:
     def _release(self, horizon: int) -> list[Heard]:
         heard = []
         while self._held and (first := self._held[0]) is not self._newest:
-            if (first.start + _LONGEST_PREAMBLE if first.is_final else first.end) > horizon:
+            if (first.start + LONGEST_PREAMBLE if first.is_final else first.end) > horizon:
                 break
             heard.append(self._held.pop(0).heard)
         until = horizon if self._end is None else min(horizon, self._end)
@@ -158,7 +117,7 @@ class Receiver:
         lead, self._lead = self._lead, None
         if self._fit is None and self._leads(preamble):
             self._lead = preamble
-        elif outcome and not self._is_a_trace(preamble, outcome):
+        elif outcome and not self._collisions.is_a_trace(preamble, outcome):
             self._hold(preamble, lead, outcome)
         self._fit = None
         return True
@@ -205,19 +164,6 @@ class Receiver:
                 return True
         return False
 
-    def _is_a_trace(self, preamble: Preamble, outcome: Frame | str) -> bool:
-        """Whether this is only what a subtraction left of a frame."""
-        return preamble.position < self._subtracted_to + _LONGEST_PREAMBLE and any(
-            result.is_subtracted
-            and result.start - CHIRP < preamble.position < result.preambles[-1].position + _LONGEST_PREAMBLE
-            and (
-                result.lines_up_with(preamble)
-                if isinstance(outcome, str)
-                else _is_the_same(outcome, result.heard.result)
-            )
-            for result in self._finished
-        )
-
     def _hold(self, preamble: Preamble, lead: Preamble | None, outcome: Frame | str) -> None:
         first, frame_type = lead or preamble, "BC" if lead else preamble.form.name
         length = preamble.form.length(self._fit.header.symbols if self._fit else 0) + (BC_LEAD if lead else 0)
@@ -225,85 +171,25 @@ class Receiver:
         self.silence.leave_out(start, end)
         if self._stages is not None:
             self._complete_stages(self._stages, preamble, start, length)
-        recovered = start < self._subtracted_to and any(
-            one.is_subtracted and one.start < end - GUARD and start + GUARD < one.end for one in self._finished
-        )
+        recovered = self._collisions.was_hidden(start, end)
         heard = Heard(first.centroid, length, outcome, self._fit, self._stages, frame_type, preamble.score, recovered)
-        is_frame = isinstance(outcome, Frame) and outcome.verdict is not False
-        result = _Result(
-            heard, [lead, preamble] if lead else [preamble], start, end, getattr(outcome, "verdict", None) is True
-        )
-        insort(self._held, result, key=_START)
-        self._newest = result if is_frame else None
+        verdict = outcome.verdict if isinstance(outcome, Frame) else False
+        held = Held(heard, [lead, preamble] if lead else [preamble], start, end, verdict is True)
+        insort(self._held, held, key=_START)
+        self._newest = None if verdict is False else held
 
-    def _look_under(self, result: _Result) -> bool:
+    def _look_under(self, held: Held) -> bool:
         """False to wait for samples."""
-        frame, fit = result.heard.result, result.heard.fit
-        assert isinstance(frame, Frame) and fit
-        if not self._is_searched_to(result.end):
+        if not self._is_searched_to(held.end):
             return False
         self._newest = None
-        self._finished.append(result)
-        failed = [one for one in self._held if not one.is_final and one is not result and one.overlaps(result)]
-        limit = _DISTURBED * self.silence.floor
-        if not failed and frame.quality.disturbance <= limit and not self._runs_on(result, limit):
-            return True
-        if self._demodulator.collisions.afford((result.end - result.start) / SYMBOL) and self._subtract(
-            result, frame, fit
-        ):
-            result.is_final = result.is_subtracted = True
-            self._subtracted_to = max(self._subtracted_to, result.end)
-            self._look_again(result, failed)
-        return True
-
-    def _runs_on(self, result: _Result, limit: float) -> bool:
-        """Whether something that began under the frame's last symbol is still there after it."""
-        for later in self._waiting:
-            if later.position >= result.end + 2 * CHIRP:
-                break
-            # A frame's own symbols now and then resemble a faint chirp.
-            if not (is_under := later.position < result.end - 2 * GUARD) or later.score >= SURELY_A_CHIRP:
-                return is_under
-        after = self._line.read(result.end + GUARD, CHIRP)
-        return len(after) == CHIRP and min(window_means(after, CHIRP // 2).tolist()) > limit
-
-    def _subtract(self, result: _Result, frame: Frame, fit: HeaderFit) -> bool:
-        def taken_out(preamble: Preamble, points: Array) -> bool:
-            length = preamble.form.chirps * CHIRP + len(points) * SYMBOL + 2 * cancelling.REACH
-            line = self._line.read(round(preamble.centroid) - cancelling.REACH, length)
-            return len(line) == length and cancelling.subtract(
-                line, preamble, points, fit.offset, self._demodulator.channel_number
-            )
-
-        points = EIGHTHS[transmitter.frame_phases(frame.header, frame.pdu, fit.conventions)]
-        points[: len(fit.line.points)] = fit.line.points
-        if not taken_out(result.preambles[-1], points):
-            return False
-        if len(result.preambles) > 1:
-            taken_out(result.preambles[0], EIGHTHS[transmitter.lead_phases(frame.header, fit.conventions)])
-        return True
-
-    def _look_again(self, result: _Result, failed: list[_Result]) -> None:
-        start = max(result.start - _LONGEST_PREAMBLE, self._line.start + 3 * CHIRP)
-        found = find_all(self._line.read(start, result.end + _LONGEST_PREAMBLE - start), start)
-        self._held = [one for one in self._held if one not in failed]
-        older = [preamble for one in failed for preamble in one.preambles] + list(self._waiting)
-        kept = [one for one in older if not start + CHIRP // 2 <= one.position < result.end - GUARD]
-        known = kept + [
-            own
-            for one in (*self._held, *self._finished)
-            if not one.is_subtracted and one not in failed
-            for own in one.preambles
+        failed = [
+            one for one in self._held if not one.is_final and one is not held and one.overlaps(held.start, held.end)
         ]
-        new = [
-            one
-            for one in found
-            if start <= one.position < result.end - GUARD
-            and not any(
-                -CHIRP // 2 < one.position - other.position < other.form.chirps * CHIRP - CHIRP // 2 for other in known
-            )
-        ]
-        self._waiting = deque(sorted(kept + new, key=lambda one: one.position))
+        if self._collisions.take_out(held, bool(failed), self._waiting, self.silence.floor):
+            self._held = [one for one in self._held if one not in failed]
+            self._waiting = deque(self._collisions.look_again(held, failed, self._held, self._waiting))
+        return True
 
     def _complete_stages(self, stages: Fields, preamble: Preamble, position: int, length: int) -> None:
         stages.update(

@@ -173,6 +173,18 @@ def test_a_damaged_frame_of_an_unknown_subnet_comes_once():
     assert len(decode_frames([SampleBlock(samples, 250e3)])) == 6
 
 
+def test_a_frame_comes_out_within_a_second():
+    sent, decoder = lines.frames(40, length=50, gap_s=0.05), PrimeDecoder(**lines.KNOWN)
+    samples = lines.samples(sent)
+    delays_s = [
+        (start + 2500) / 250e3 - record.offset_s
+        for start in range(0, len(samples), 2500)
+        for record in decoder.feed(SampleBlock(samples[start : start + 2500], 250e3, index=start))
+        if record.kind == "frame"
+    ]
+    assert len(delays_s) > 30 and max(delays_s) < 0.7
+
+
 def test_a_gap_cuts_one_frame_and_keeps_later_offsets():
     whole = lines.samples(SENT)
     cut = round((SENT[4].start_s + 0.008) * 250e3)
