@@ -8,6 +8,7 @@ import numpy as np
 
 from gridsniff.daemon.signals.stage import Stage
 from gridsniff.daemon.signals.table import text_for
+from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields, SampleBlock
 
 _PLAIN_CAUSES = {
@@ -70,3 +71,16 @@ class View:
     def causes(self, failure: Failure, options: Any) -> list[str]:
         plain = _PLAIN_CAUSES.get(failure.result, "The signal is too weak or too distorted to pass its checks.")
         return [*clipping(failure.shown), (failure.record or {}).get("error") or plain]
+
+
+class LineView(View):
+    """Of frames on a power line."""
+
+    on_a_line = True
+
+    def check(self, options: Any) -> None:
+        if options.payload == "headers":
+            raise InputError("inspect shows every bit, so it cannot keep to --payload headers; use decode")
+
+    def length_s(self, tapped: Fields) -> float:
+        return float(tapped["duration_s"] + 0.004)

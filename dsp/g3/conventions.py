@@ -21,10 +21,5 @@ class Conventions:
     def __post_init__(self) -> None:
         check_choices(vars(self), CHOICES)
 
-    @classmethod
-    def from_names(cls, chosen: dict[str, str]) -> "Conventions":
-        check_choices(chosen, CHOICES)
-        return cls(**chosen)
-
 
 USUAL = Conventions()

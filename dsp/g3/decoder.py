@@ -18,6 +18,7 @@ from gridsniff.dsp.g3.phy.payload_reader import PayloadReader
 from gridsniff.dsp.g3.phy.receiver import CELL, CHUNK, Heard, Receiver
 from gridsniff.dsp.line.budget import Budget
 from gridsniff.dsp.line.carriers import channel_shape
+from gridsniff.dsp.line.clock import StreamClock
 from gridsniff.dsp.line.condition import LineCondition
 from gridsniff.dsp.line.front_end import FrontEnd
 from gridsniff.dsp.line.metrics import Overlaps, Tally
@@ -25,7 +26,6 @@ from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels
 
 _PASS_HZ = 29_500.0
-_OUTAGE_S = 10.0  # a longer gap is the sniffer's silence, not the meters'
 _SEARCH_EFFORT = 0.5
 _CLEAR_DB = 3.0
 
@@ -72,7 +72,7 @@ class G3Decoder(SlicedDecoder):
         self._condition = LineCondition(EDGES_HZ, RATE_HZ, CELL)
         self._tally, self._overlaps = Tally(), Overlaps()
         self._level_unit: str | None = None
-        self._start_s = self._now_s = self._outage_s = 0.0
+        self._clock = StreamClock()
 
     def _begin(self, first: SampleBlock) -> None:
         room_hz(first.rate_hz, first.center_hz if first.is_complex else None)
@@ -80,14 +80,11 @@ class G3Decoder(SlicedDecoder):
         self._headers.doubt = channel.doubts(first.is_complex)
         self._receiver = Receiver(self._headers, self._payloads, self._condition, self._tap is not None)
         self._condition.begin(first, self._front.recent.read)
-        if not 0 <= first.offset_s - self._now_s <= _OUTAGE_S:
-            self._outage_s += first.offset_s - self._now_s
-        self._start_s = self._now_s = first.offset_s
-        self._rate_hz, self._level_unit = first.rate_hz, "dB" + first.unit
+        self._clock.begin(first)
+        self._level_unit = "dB" + first.unit
 
     def _process(self, samples: Array) -> list[Record]:
-        self._now_s += len(samples) / self._rate_hz
-        self._tally.listened_s += len(samples) / self._rate_hz
+        self._tally.listened_s += self._clock.advance(len(samples))
         baseband = self._front.process(samples)
         for budget in self._budgets:
             budget.earn(len(baseband))
@@ -98,9 +95,9 @@ class G3Decoder(SlicedDecoder):
 
     def _records(self, heard: Iterable[Heard]) -> list[Record]:
         records = [record for one in heard for record in self._hear(one)]
-        records += self._analyser.advance(round(self._now_s, 6), self._now_s - self._outage_s)
+        records += self._analyser.advance(round(self._clock.now_s, 6), self._clock.listened_s(self._clock.now_s))
         events, self.conventions.events = self.conventions.events, []
-        records += (Record("event", round(self._now_s, 6), event) for event in events)
+        records += (Record("event", round(self._clock.now_s, 6), event) for event in events)
         return records + self._condition.take_events(self.topology.margins_db)
 
     def _learn(self, heard: Heard, margin_db: float | None) -> None:
@@ -117,7 +114,7 @@ class G3Decoder(SlicedDecoder):
                 self.conventions.notice("payload", payload.conventions if payload.is_sound else None)
 
     def _hear(self, heard: Heard) -> list[Record]:
-        offset_s, duration_s = round(self._start_s + max(0, heard.position) / RATE_HZ, 6), heard.length / RATE_HZ
+        offset_s, duration_s = round(self._clock.start_s + max(0, heard.position) / RATE_HZ, 6), heard.length / RATE_HZ
         self._tally.busy_s += duration_s
         if self._tap and heard.stages is not None:
             self._tap(
@@ -149,7 +146,7 @@ class G3Decoder(SlicedDecoder):
             if payload:
                 self._learn(heard, quality["margin_db"])
                 self._tally.coherent_frames += payload.passes > 0
-            times = offset_s, offset_s - self._outage_s, self._time_at(offset_s)
+            times = offset_s, self._clock.listened_s(offset_s), self._time_at(offset_s)
             mpdu = payload.mpdu if payload else header.answers
             records = self._analyser.hear(HeardFrame(mpdu, *times, phy, quality, partial(channel_shape, fit.line.gain)))
             self._tally.add_frame(records[0].fields)

@@ -40,11 +40,6 @@ class Conventions:
         """Of those that differ most, since every frame looks its set up several times."""
         return hash(self.shift) ^ hash(self.header_crc)
 
-    @classmethod
-    def from_names(cls, chosen: dict[str, str]) -> "Conventions":
-        check_choices(chosen, CHOICES)
-        return cls(**chosen)
-
     def sweep(self, frame_type: str) -> str:
         return self.chirp if frame_type == "A" else self.b_chirp
 

@@ -8,6 +8,7 @@ from functools import partial
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
 from gridsniff.dsp.line.carriers import channel_shape
+from gridsniff.dsp.line.clock import StreamClock
 from gridsniff.dsp.line.condition import LineCondition
 from gridsniff.dsp.line.metrics import Overlaps, Tally
 from gridsniff.dsp.prime import tuning
@@ -17,15 +18,15 @@ from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header import passing_checks
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
+from gridsniff.dsp.prime.phy.heard import Heard
 from gridsniff.dsp.prime.phy.layout import BAND_HZ, FORMS, RATE_HZ
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Frame, Method
-from gridsniff.dsp.prime.phy.receiver import CHUNK, Heard, Receiver
+from gridsniff.dsp.prime.phy.receiver import CHUNK, Receiver
 from gridsniff.dsp.prime.phy.silence import CELL
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels, millionths
 
-_OUTAGE_S = 10.0  # a longer gap is the sniffer's silence, not the meters'
 _MOST_IN_DOUBT = 4
 _SAME_START_S = 0.005
 _CLEAR_PREAMBLE = 0.6
@@ -60,8 +61,7 @@ class PrimeDecoder(SlicedDecoder):
         self._tally = Tally()
         self._condition: LineCondition | None = None  # of the first channel
         self._level_unit: str | None = None
-        self._start_s = self._now_s = self._outage_s = 0.0
-        self._rate_hz = 1.0
+        self._clock = StreamClock()
         self._overlaps = Overlaps()
         self._doubtful: Counter[Conventions] = Counter()
         self._spread_starts_s: deque[float] = deque(maxlen=64)
@@ -83,16 +83,15 @@ class PrimeDecoder(SlicedDecoder):
             self._channels.append(ChannelListener(number, first, receiver, self._offsets))
             if condition:
                 condition.begin(first, self._channels[0].front.recent.read)
-        if not 0 <= first.offset_s - self._now_s <= _OUTAGE_S:
-            self._outage_s += first.offset_s - self._now_s
-        self._start_s = self._now_s = first.offset_s
-        self._rate_hz, self._level_unit = first.rate_hz, "dB" + first.unit
+        self._clock.begin(first)
+        self._level_unit = "dB" + first.unit
 
     def _process(self, samples: Array) -> list[Record]:
-        self._now_s += len(samples) / self._rate_hz
-        self._tally.listened_s += len(samples) / self._rate_hz
+        self._tally.listened_s += self._clock.advance(len(samples))
         records = [record for channel in self._channels for record in self._hear(channel, channel.process(samples))]
-        return self._counted(records + self._analyser.advance(self._now_s, self._now_s - self._outage_s))
+        return self._counted(
+            records + self._analyser.advance(self._clock.now_s, self._clock.listened_s(self._clock.now_s))
+        )
 
     def _finish(self) -> list[Record]:
         return self._counted([record for channel in self._channels for record in self._hear(channel, channel.finish())])
@@ -109,7 +108,7 @@ class PrimeDecoder(SlicedDecoder):
             self._tally.collisions.add(record, self._overlaps.partner(record))
         records += self._condition.take_events(self.topology.margins_db) if self._condition else ()
         events, self.conventions.events = self.conventions.events, []
-        return records + [Record("event", round(self._now_s, 6), event) for event in events]
+        return records + [Record("event", round(self._clock.now_s, 6), event) for event in events]
 
     def _confirm(self, fit: HeaderFit) -> None:
         """Now and then a header passes two kinds of check. It counts only if no header comes that tells them apart."""
@@ -127,7 +126,7 @@ class PrimeDecoder(SlicedDecoder):
     def _hear(self, channel: ChannelListener, heard: Iterable[Heard]) -> list[Record]:
         records = []
         for one in heard:
-            offset_s = millionths(self._start_s + max(0.0, one.position) / RATE_HZ)
+            offset_s = millionths(self._clock.start_s + max(0.0, one.position) / RATE_HZ)
             duration_s = one.length / RATE_HZ
             self._tally.busy_s += duration_s / len(self._channels)
             if self._tap and one.stages is not None:
@@ -171,7 +170,7 @@ class PrimeDecoder(SlicedDecoder):
         }
         # A coded frame's errors come in bursts, which do not repeat from frame to frame.
         clear = scheme.coded or measured.mer > _CLEAR_MARGIN * scheme.textbook_snr
-        times = (offset_s, offset_s - self._outage_s, self._time_at(offset_s))
+        times = (offset_s, self._clock.listened_s(offset_s), self._time_at(offset_s))
         return HeardPdu(
             frame.pdu,
             *times,

@@ -6,10 +6,11 @@ from dataclasses import replace
 from itertools import cycle, islice, takewhile
 
 from gridsniff.daemon.signals.recipe import Generated, Recipe
+from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.g3 import traffic
-from gridsniff.dsp.g3.conventions import Conventions
+from gridsniff.dsp.g3.conventions import CHOICES, Conventions
 from gridsniff.dsp.g3.mac import frames
 from gridsniff.dsp.g3.phy.layout import ALL_CARRIERS, CENTER_HZ, NOTCHED, SCHEMES
 
@@ -57,7 +58,8 @@ def generate(recipe: Recipe) -> Generated:
                     )
                     + "\n"
                 )
-    conventions = Conventions.from_names(recipe.own["conventions"])
+    check_choices(recipe.own["conventions"], CHOICES)
+    conventions = Conventions(**recipe.own["conventions"])
     samples = traffic.line_samples(
         _traffic(recipe), rate_hz, recipe.center_hz, recipe.impairments, seed=recipe.seed, conventions=conventions
     )

@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 from pydantic import Field, field_validator
 
 from gridsniff.daemon.signals.options import SignalOptions
+from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.g3.band import room_hz
-from gridsniff.dsp.g3.conventions import Conventions
+from gridsniff.dsp.g3.conventions import CHOICES
 
 
 class Options(SignalOptions):
@@ -18,7 +19,7 @@ class Options(SignalOptions):
     @field_validator("conventions")
     @classmethod
     def _check_conventions(cls, chosen: dict[str, str]) -> dict[str, str]:
-        Conventions.from_names(chosen)
+        check_choices(chosen, CHOICES)
         return chosen
 
     def check_band(self, rate_hz: float, center_hz: float | None) -> None:

@@ -5,12 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridsniff.daemon.records.plots import Panel, Series
-from gridsniff.daemon.signals.g3.options import Options
 from gridsniff.daemon.signals.g3.text import TEXT
 from gridsniff.daemon.signals.stage import Bits, Stage, constellation, hex_dump, in_db
-from gridsniff.daemon.signals.view import View
+from gridsniff.daemon.signals.view import LineView
 from gridsniff.dsp.coding import convolutional
-from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.g3.phy import layout
 from gridsniff.dsp.g3.phy.preamble import LENGTH
 from gridsniff.dsp.stream import Array, Fields
@@ -72,16 +70,8 @@ def _bits(tapped: Fields) -> Stage:
     return Stage("bits", "From steps to bits", explanation, bits=bits)
 
 
-class G3View(View):
+class G3View(LineView):
     spectrum_hint = "A G3 frame is a flat block from 36 to 91 kHz, whose preamble shows as 36 lines."
-    on_a_line = True
-
-    def check(self, options: Options) -> None:
-        if options.payload == "headers":
-            raise InputError("inspect shows every bit, so it cannot keep to --payload headers; use decode")
-
-    def length_s(self, tapped: Fields) -> float:
-        return float(tapped["duration_s"] + 0.004)
 
     def spans(self, tapped: Fields) -> list[tuple[float, float, str]]:
         symbols = layout.header_symbols(tapped["fit"].carriers if tapped["fit"] else layout.ALL_CARRIERS)

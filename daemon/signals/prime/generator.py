@@ -8,10 +8,11 @@ from functools import partial
 from itertools import cycle, islice, takewhile
 
 from gridsniff.daemon.signals.recipe import Generated, Recipe
+from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.prime import traffic
-from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime.conventions import CHOICES, Conventions
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
 from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, HEADER_PDU_BYTES, SCHEMES
@@ -67,7 +68,8 @@ def generate(recipe: Recipe) -> Generated:
             for sent in _traffic(recipe):
                 line = {"offset_s": round(sent.start_s / clock, 6), "scheme": sent.scheme.name, "mpdu": sent.pdu.hex()}
                 truth.write(json.dumps(line | {"frame_type": sent.frame_type}) + "\n")
-    conventions = Conventions.from_names(recipe.own["conventions"])
+    check_choices(recipe.own["conventions"], CHOICES)
+    conventions = Conventions(**recipe.own["conventions"])
     samples = line_samples(
         _traffic(recipe),
         rate_hz,

@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from gridsniff.daemon.signals.options import OneOrMore, SignalOptions
+from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.prime import tuning
-from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime.conventions import CHOICES
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import parse_address
 from gridsniff.hw.settings import Hertz
@@ -29,7 +30,7 @@ class Options(SignalOptions):
     @field_validator("conventions")
     @classmethod
     def _check_conventions(cls, chosen: dict[str, str]) -> dict[str, str]:
-        Conventions.from_names(chosen)
+        check_choices(chosen, CHOICES)
         return chosen
 
     @property

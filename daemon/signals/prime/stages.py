@@ -8,8 +8,7 @@ from gridsniff.daemon.records.plots import Panel, Series
 from gridsniff.daemon.signals.prime import diagnosis, text
 from gridsniff.daemon.signals.prime.options import Options
 from gridsniff.daemon.signals.stage import Bits, Stage, constellation, hex_dump, in_db
-from gridsniff.daemon.signals.view import Failure, View
-from gridsniff.dsp.errors import InputError
+from gridsniff.daemon.signals.view import Failure, LineView
 from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE
@@ -206,18 +205,10 @@ def _stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
         )
 
 
-class PrimeView(View):
+class PrimeView(LineView):
     spectrum_hint = (
         "Channel 1 is a flat block from 42 to 89 kHz that opens with a chirp; a steady line is an interfering tone."
     )
-    on_a_line = True
-
-    def check(self, options: Options) -> None:
-        if options.payload == "headers":
-            raise InputError("inspect shows every bit, so it cannot keep to --payload headers; use decode")
-
-    def length_s(self, tapped: Fields) -> float:
-        return float(tapped["duration_s"] + 0.004)
 
     def spans(self, tapped: Fields) -> list[tuple[float, float, str]]:
         return _spans(tapped)
