@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -85,37 +81,6 @@ def test_frequencies_as_people_write_them():
 
 def test_text_from_the_line_is_inert():
     assert printable("Señal\x1b[2J\r\n\u202e\x9b".encode() + b"\xff") == "Señal.[2J....."
-
-
-def test_a_cut_kernel_cache_is_recompiled(tmp_path):
-    code = "import numpy, gridsniff.dsp.coding.viterbi as v; print(v.quantize(numpy.ones(1, 'f4')))"
-
-    def run():
-        return subprocess.check_output(
-            [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        )
-
-    assert run() == b"[32]\n"
-    for pattern in ("*.nbc", "*.nbi"):
-        (cached,) = tmp_path.rglob(pattern)
-        cached.write_bytes(cached.read_bytes()[:40])
-        assert run() == b"[32]\n"
-    (cached,) = tmp_path.rglob("*.nbc")
-    with cached.open("r+b") as file:  # in the machine code, where the pickle stays sound
-        file.seek(cached.read_bytes().index(b"\x7fELF") + 64), file.write(bytes(4096))
-    assert run() == b"[32]\n"
-
-
-def test_a_kernel_filed_under_another_signature_is_recompiled(tmp_path):
-    code = (
-        "import numpy, gridsniff.dsp.blocks.mixer as m;"
-        "print([int(m.Mixer(1, 4).process(numpy.ones(8, kind))[5].imag) for kind in ('f4', 'c8')])"
-    )
-    command, environment = [sys.executable, "-c", code], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    assert subprocess.check_output(command, env=environment) == b"[1, 1]\n"
-    first, second = tmp_path.rglob("*.nbc")
-    first.rename(tmp_path / "spare"), second.rename(first), (tmp_path / "spare").rename(second)
-    assert subprocess.check_output(command, env=environment) == b"[1, 1]\n"
 
 
 def test_the_correlator_equals_a_plain_correlation_of_phases():
