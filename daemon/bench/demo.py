@@ -11,6 +11,7 @@ from pathlib import Path
 from gridsniff.daemon.bench.local_broker import local_broker
 from gridsniff.daemon.records.terminal import tell
 from gridsniff.daemon.signals.table import DEFAULT_SIGNAL, SIGNALS
+from gridsniff.hw.bitscope.stitcher import Stitcher
 from gridsniff.hw.emulators.bitscope import Unit
 from gridsniff.hw.emulators.line import Line
 from gridsniff.hw.emulators.rack import Rack
@@ -41,8 +42,9 @@ def _show(watcher: "subprocess.Popen[str]", shown: list[None]) -> None:
 def run_demo(seconds: float | None, scopes: int, broker: str, stop: threading.Event, http: int | None) -> int:
     """Returns how many frames reached the subscriber."""
     signal, shown = SIGNALS[DEFAULT_SIGNAL], list[None]()
-    tell("Preparing the decoder; the first time, this compiles it.")
-    subprocess.run([*_GRIDSNIFF, "compile", "--signal", DEFAULT_SIGNAL], stderr=subprocess.DEVNULL)
+    # Into the cache, so that the service starts at once.
+    Stitcher(1.0)
+    signal.compile()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridsniff-demo-")))
         name, url = stack.enter_context(local_broker(folder, broker))
