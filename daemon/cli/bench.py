@@ -14,7 +14,13 @@ _COMFORTABLE = 2.0
 
 
 @click.command()
-@click.option("--signal", "signals", type=click.Choice(list(SIGNALS)), multiple=True, help="[default: all]")
+@click.option(
+    "--signal",
+    "signals",
+    type=click.Choice(list(SIGNALS)),
+    multiple=True,
+    help="Only this decoder; may be repeated. [default: all]",
+)
 @json_option
 def command(signals: tuple[str, ...], as_json: bool) -> None:
     """Measure how much faster than real time each decoder runs here, on one core.

@@ -69,7 +69,7 @@ def _several(
 @click.option("--ofdm", multiple=True, metavar="NFFT:USED:CP", help="OFDM in place of a single carrier.")
 @_several("--channel", CHANNELS, "What lies between sender and receiver.")
 @_several("--equaliser", ("zf", "mmse", "none"), "For multipath.")
-@_several("--code", tuple(CODE_RATES))
+@_several("--code", tuple(CODE_RATES), "The error-correcting code.")
 @_several("--decisions", ("soft", "hard"), "What the code's decoder gets.")
 @partial(with_options, SignalFlags("LAB").options)
 @click.option(

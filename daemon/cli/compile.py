@@ -8,7 +8,13 @@ from gridsniff.hw.bitscope.stitcher import Stitcher
 
 
 @click.command()
-@click.option("--signal", "signals", type=click.Choice(list(SIGNALS)), multiple=True, help="[default: all]")
+@click.option(
+    "--signal",
+    "signals",
+    type=click.Choice(list(SIGNALS)),
+    multiple=True,
+    help="Only this decoder; may be repeated. [default: all]",
+)
 def command(signals: tuple[str, ...]) -> None:
     """Compile the decoders' kernels into the cache, so that later starts are quick."""
     Stitcher(1.0)

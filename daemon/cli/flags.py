@@ -14,7 +14,13 @@ from gridsniff.dsp.stream import Fields
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 
-signal_option = click.option("--signal", type=click.Choice(list(SIGNALS)), default=DEFAULT_SIGNAL, show_default=True)
+signal_option = click.option(
+    "--signal",
+    type=click.Choice(list(SIGNALS)),
+    default=DEFAULT_SIGNAL,
+    show_default=True,
+    help="What the samples hold.",
+)
 
 
 def with_options(options: Iterable[Decorator], command: Command) -> Command:

@@ -17,7 +17,9 @@ from gridsniff.dsp.units import parse_hz
 
 _FLAGS = SignalFlags("GENERATE")
 _OPTIONS = (
-    click.option("--signal", type=click.Choice(generators.NAMES), default=DEFAULT_SIGNAL, show_default=True),
+    click.option(
+        "--signal", type=click.Choice(generators.NAMES), default=DEFAULT_SIGNAL, show_default=True, help="What to make."
+    ),
     click.option(
         "--input", "input_path", type=PATH, help="What to send: an image, a WAV file, a transport stream or any bytes."
     ),

@@ -17,7 +17,7 @@ from gridsniff.hw.drivers import open_source
 @click.command()
 @click.option("--out", type=PATH, required=True, help="The recording, like line.sigmf-meta. It must not exist yet.")
 @click.option("--format", "chosen_format", metavar="F", help="In place of the extension; needed with --out -.")
-@click.option("--seconds", type=SECONDS, help="[default: until Ctrl-C or the source's end]")
+@click.option("--seconds", type=SECONDS, help="How long to record. [default: until Ctrl-C or the source's end]")
 @click.option("--force", is_flag=True, help="Replace an existing recording.")
 @signal_option
 @device_options

@@ -51,6 +51,7 @@ class Rack:
             self.unplug(number)
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
+        self._loop.run_until_complete(asyncio.sleep(0))  # so that the scopes' cancelled jobs end
         self._loop.close()
         gc.unfreeze()
 
