@@ -83,10 +83,12 @@ class Interference:
         count = len(samples)
         spread: Array | np.float32 = np.float32(self._noise)
         if self._impulse or self._swell != 1:
-            halves = ((self._position + np.arange(count)) / self._rate_hz + 0.003) / self._half_cycle_s
-            share = (halves - np.floor(halves)).astype(np.float32)  # of the mains' half-cycle
-            impulse = self._impulse * np.exp(-np.minimum(share * (self._half_cycle_s / IMPULSE_DECAY_S), 30))
-            spread = np.sqrt(np.where(share < 1 / 5, spread * np.float32(self._swell), spread) ** 2 + impulse**2)
+            since_s = (((self._position + np.arange(count)) / self._rate_hz + 0.003) % self._half_cycle_s).astype(
+                np.float32
+            )
+            impulse = self._impulse * np.exp(-np.minimum(since_s / IMPULSE_DECAY_S, 30))
+            swelling = np.where(since_s < self._half_cycle_s / 5, spread * np.float32(self._swell), spread)
+            spread = np.sqrt(swelling**2 + impulse**2)
         self._position += count
         result = samples + spread * gaussian(self._random, count, self._complex) if np.any(spread) else samples.copy()
         for mixer, amplitude in self._tones:
