@@ -51,7 +51,10 @@ class Rack:
             self.unplug(number)
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
-        self._loop.run_until_complete(asyncio.sleep(0))  # so that the scopes' cancelled jobs end
+        while jobs := asyncio.all_tasks(self._loop):  # a command that was still on its way may have started one
+            for job in jobs:
+                job.cancel()
+            self._loop.run_until_complete(asyncio.wait(jobs))
         self._loop.close()
         gc.unfreeze()
 
