@@ -28,6 +28,8 @@ def _source_lines(source: Fields) -> Iterator[str]:
     if "scopes" in device:
         yield f"        mode {device['mode']}: " + "; ".join(filter(None, (device.get("reason"), device["advice"])))
         relay = f", overlap {device['overlap_ms']} ms, stalls of up to {device.get('slack_ms')} ms leave no gap"
+        if eased_hz := device.get("eased_to_hz"):
+            relay += f"; sampling at {eased_hz / 1e3:.0f} kS/s since the host has stalled"
         yield f"        range {device['range_v']} V" + (relay if device["mode"] == "relay" else "")
         for scope in device["scopes"]:
             yield (

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, filled, load, store
 from gridsniff.dsp.stream import Array
@@ -51,3 +52,10 @@ def retime(samples: Array, start: float, step: float, count: int) -> Array:
     padded = np.zeros(max(len(samples), round(start + runs * _RUN * step)) + 2 * _TAPS, np.float32)
     padded[_TAPS // 2 : _TAPS // 2 + len(samples)] = samples
     return _delay_runs(padded, _TABLE, start + 1, step, runs)[:count]
+
+
+def upsampled(samples: Array, step: float) -> Array:
+    """The signal at every `step`, for any step up to 1. It is flat to 0.91 of Nyquist, and dearer than `retime`."""
+    resampler = Resampler(step, 1.0, 0.455 * step)
+    result: Array = resampler.process(np.concatenate((samples, np.zeros(_TAPS)), dtype=np.complex64)).real
+    return result[: int((len(samples) - 1) / step) + 1].copy()

@@ -72,14 +72,11 @@ def _now_s() -> float:
 
 class SerialScope:
     def __init__(self, connect: Callable[[], Link], rate_hz: float) -> None:
-        self._connect = connect
-        self._ticks, self._scale = scope_divider(rate_hz)
-        self._period_s = self._ticks * self._scale / SCOPE_CLOCK_HZ
-        self._ring_s = (BUFFER_SAMPLES + 2) * self._period_s
+        self._connect, self._own_rate_hz = connect, rate_hz
+        self._sample_at(rate_hz)
         self.longest_trace_s = _LONGEST_TIMEOUT_S if self._ring_s < _LONGEST_TIMEOUT_S else 0.0
         self._link = Link(lambda data: None)
         self._written: dict[str, int] = {}
-        self._applied: tuple[float, dict[str, int]] | None = None
         self._clock = ScopeClock()
         self._leads_s = deque([0.0], maxlen=9)  # from sending a request to the scope's arming
         self._span_v, self._address, self._count = 0.0, 0, 0
@@ -87,6 +84,12 @@ class SerialScope:
         self._deadline_s = 0.0
         self._timed_s: float | None = None  # the length that was programmed
         self._cut_short = False
+
+    def _sample_at(self, rate_hz: float) -> None:
+        self._rate_hz, (self._ticks, self._scale) = rate_hz, scope_divider(rate_hz)
+        self._period_s = self._ticks * self._scale / SCOPE_CLOCK_HZ
+        self._ring_s = (BUFFER_SAMPLES + 2) * self._period_s
+        self._applied: tuple[float, dict[str, int]] | None = None
 
     def close(self) -> None:
         link, self._link = self._link, Link(lambda data: None)
@@ -151,6 +154,8 @@ class SerialScope:
         return self._clock.host_s(self._armed_s)
 
     async def arm(self, setup: Setup) -> Arming:
+        if (rate_hz := setup.rate_hz or self._own_rate_hz) != self._rate_hz:
+            self._sample_at(rate_hz)
         self._cut_short, self._timed_s, length_s = False, None, self._ring_s
         if setup.trigger_v is not None:
             before = min(STALE_SAMPLES + round(setup.pretrigger_s / self._period_s), BUFFER_SAMPLES // 4)
@@ -182,7 +187,7 @@ class SerialScope:
                 # If the trace ended just then, the echo follows the closing packet, and a second packet may too.
                 reply = await self._link.read(_CLOSING_BYTES + 1, PATIENCE_S)
                 if not reply.startswith(b"K"):
-                    await self._link.wait_for(_CLOSING_BYTES, 0.05)
+                    await self._link.wait_for(_CLOSING_BYTES, 0.02)
                     self._link.take()
                 return _fields(_CLOSING, reply.replace(b"K", b""))
             await self._link.wait_for(1, min(self._deadline_s - _now_s() + 0.001, 60.0), wakeable=True)
@@ -215,6 +220,7 @@ class SerialScope:
 
     async def start_stream(self, span_v: float) -> None:
         """A stream ignores ClockScale, so the whole divider goes into ClockTicks. `reset` ends it."""
+        self._sample_at(self._own_rate_hz)
         clock = {"TraceMode": _STREAMING, "ClockTicks": self._ticks * self._scale, "ClockScale": 1}
         await self._apply(span_v, clock | _AT_ONCE | {"Timeout": 0})
         await self._command(b"T")

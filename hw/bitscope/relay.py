@@ -8,6 +8,7 @@ from functools import partial
 from gridsniff.dsp.stream import Fields
 from gridsniff.hw.backoff import Backoff
 from gridsniff.hw.bitscope.comparator import PROBE_S, Comparator
+from gridsniff.hw.bitscope.easing import Easing
 from gridsniff.hw.bitscope.levels import Ranging
 from gridsniff.hw.bitscope.member import Member
 from gridsniff.hw.bitscope.modes import Modes
@@ -40,7 +41,8 @@ class Relay:
         report: Report,
     ) -> None:
         self._members, self._settings, self._deliver, self._report = members, settings, deliver, report
-        self._modes, self._turns = Modes(settings), Turns(settings.rate, deliver)
+        self._modes, self._turns = Modes(settings), Turns(deliver)
+        self._easing = Easing(settings)
         self._ranging = Ranging(settings.range_v)
         self._stream: Stream | None = None
         self._streamer: Member | None = None
@@ -53,6 +55,11 @@ class Relay:
 
     def health(self) -> Fields:
         health = self._modes.describe() | {"range_v": self._ranging.span_v, "rearmed": self._turns.rearmed}
+        if health["mode"] == "relay" and self._easing.step:
+            health |= {
+                "slack_ms": round(1e3 * self._easing.slack_s(self.plan), 1),
+                "eased_to_hz": round(self._easing.rate_hz),
+            }
         if (streamer := self._streamer) and health["mode"] == "stream":
             health |= {"link": streamer.link, "revision": streamer.revision}
         return health | {"scopes": [member.describe() for member in self._members]}
@@ -90,6 +97,8 @@ class Relay:
         if (plan.mode, plan.scopes) != (before.mode, before.scopes) and plan.mode != "starting":
             details = {"mode": plan.mode, "scopes_working": plan.scopes, "scopes_needed": plan.scopes_needed}
             self._report("cover_changed", details | {"reason": modes.reason, "advice": modes.advice})
+        if (modes.doing, plan.scopes) != (did, before.scopes):
+            self._easing.start_again()
         if modes.doing != did:
             self._turns.cut_short()
         self._announce()
@@ -163,14 +172,17 @@ class Relay:
             streamer.rest_s = member.rest_s
         self._replan()
 
-    async def _fetch(self, member: Member, turn: Turn, span_v: float, doing: str) -> tuple[Trace, Window]:
+    async def _fetch(
+        self, member: Member, turn: Turn, span_v: float, doing: str, rate_hz: float
+    ) -> tuple[Trace, Window]:
         if self._modes.doing != doing or self._stopping.is_set():  # since the scope was armed
             turn.scope.cut_short()
         trace = await turn.scope.finish()
-        turn.tracing, member.ended_s = False, trace.start_s + trace.count / self._settings.rate
+        turn.tracing, member.ended_s = False, trace.start_s + trace.count / rate_hz
         self._announce()
         samples = await turn.scope.dump()
-        window = Window(member.link, samples, trace.start_s, trace.own_start_s, alone=doing == "trigger")
+        eased_hz = None if rate_hz == self._settings.rate else rate_hz
+        window = Window(member.link, samples, trace.start_s, trace.own_start_s, doing == "trigger", eased_hz)
         if trace.length_s > _SHORTEST_S:
             turn.window = window
         member.windows += 1
@@ -182,10 +194,15 @@ class Relay:
             member.blind_times_s.append(_now_s() - member.ended_s + arming_s / 2)
 
     async def _capture_in_relay(self, member: Member, scope: Scope) -> None:
-        span_v, member.trigger_v = self._ranging.span_v, None
+        span_v, member.trigger_v, plan = self._ranging.span_v, None, self.plan
+        rate_hz, stagger_s = self._settings.rate, plan.stagger_s
+        if may_ease := scope.longest_trace_s and not member.rest_s:
+            rate_hz, stagger_s = self._easing.rate_hz, stagger_s + self._easing.longer_s
         with self._turns.take(scope) as turn:
-            arming = await self._turns.arm_in_relay(turn, span_v, self.plan.stagger_s, may_repeat=not member.rest_s)
-            trace, _ = await self._fetch(member, turn, span_v, "relay")
+            arming = await self._turns.arm_in_relay(turn, span_v, rate_hz, stagger_s, may_repeat=not member.rest_s)
+            if may_ease and plan.slack_s:
+                self._easing.note(plan, turn.spare_s, _now_s())
+            trace, _ = await self._fetch(member, turn, span_v, "relay", rate_hz)
         self._note_blind_time(member, trace, arming.took_s)
 
     async def _capture_on_trigger(self, member: Member, scope: Scope, comparator: Comparator) -> None:
@@ -197,7 +214,7 @@ class Relay:
             arming = await scope.arm(comparator.setup(span_v))
             giving_up = asyncio.get_running_loop().call_later(_LONGEST_WAIT_S, scope.cut_short)
             try:
-                trace, window = await self._fetch(member, turn, span_v, "trigger")
+                trace, window = await self._fetch(member, turn, span_v, "trigger", self._settings.rate)
             finally:
                 giving_up.cancel()
         self._note_blind_time(member, trace, arming.took_s)

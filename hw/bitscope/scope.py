@@ -17,6 +17,7 @@ class Setup:
     trigger_v: float | None = None
     pretrigger_s: float = 0.0
     on_edge: bool = True  # False also fires if the input is above the level already
+    rate_hz: float | None = None  # in place of its own, for a scope that times its traces
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Window:
     start_s: float
     own_start_s: float | None
     alone: bool = False  # no window is planned to follow it
+    rate_hz: float | None = None  # where it is not the source's
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridsniff.dsp.blocks.retime import retime
+from gridsniff.dsp.blocks.retime import retime, upsampled
 from gridsniff.dsp.stream import Array, SampleBlock
 from gridsniff.hw.bitscope.alignment import Match, align
 from gridsniff.hw.bitscope.schedule import LEAST_OVERLAP_S
@@ -95,13 +95,15 @@ class Stitcher:
         self.seams: Counter[str] = Counter()
         # Compiled now, and not while windows wait.
         noise = np.random.default_rng(0).standard_normal(1024, np.float32)
-        align(noise, retime(noise, 256.0, 1.0, 512), 256.0, 200, 250e3)
+        align(noise, retime(upsampled(noise, 1.0), 256.0, 1.0, 512), 256.0, 200, 250e3)
 
     def add(self, window: Window) -> list[SampleBlock]:
         own = self._scopes.setdefault(window.scope, _Calibration())
         own.windows += 1
         volts = to_volts(window.samples)
         own.offset_v += (float(np.add.reduce(volts)) / len(volts) - own.offset_v) / min(own.windows, 64)
+        if window.rate_hz:
+            volts = upsampled(volts - own.offset_v, window.rate_hz / self._rate_hz) + own.offset_v
         last = self._last
         if last is None:
             self._last = self._place(window, volts, 0.0, "start")

@@ -1,8 +1,8 @@
 """The scopes' turns at the line: when each window is to end, and handing them on in that order.
 
 A scope is armed as soon as its dump is over, with its trace set to end one stagger after the turn before. Its
-timestamp then shows when it will really end. If that is too late it is armed again, and the next turn follows the
-real end, so errors do not add up.
+timestamp then shows when it will really end. If that is too late it is armed again, or if there is no time for that,
+the host ends it. The next turn follows the real end, so errors do not add up.
 """
 
 import asyncio
@@ -17,6 +17,7 @@ from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, Arming, Scope, Setup, Wi
 _SPARE_OVERLAP_S = 0.0004  # a window may take this much from the least overlap before it is armed again
 _FIRST_JITTER_S = 0.002
 _ATTEMPTS = 4
+_CUT_EARLY_S = 0.001  # and the jitter: an early end costs some slack, a late one a gap
 _TIMER_STEP_S = 0.0005  # the loop's timers round up to a millisecond
 
 
@@ -24,14 +25,16 @@ _TIMER_STEP_S = 0.0005  # the loop's timers round up to a millisecond
 class Turn:
     scope: Scope
     end_s: float = -math.inf  # as planned, and then as the scope confirmed it
+    spare_s: float = 0.0  # how much later it could have been armed
+    cut: asyncio.TimerHandle | None = None
     tracing: bool = True
     done: bool = False
     window: Window | None = None
 
 
 class Turns:
-    def __init__(self, rate_hz: float, deliver: Callable[[Window], None]) -> None:
-        self._ring_s, self._deliver = BUFFER_SAMPLES / rate_hz, deliver
+    def __init__(self, deliver: Callable[[Window], None]) -> None:
+        self._deliver = deliver
         self.open: deque[Turn] = deque()
         self._newest: Turn | None = None
         self._strays_s = deque([_FIRST_JITTER_S], maxlen=64)
@@ -55,33 +58,41 @@ class Turns:
             yield turn
         finally:
             turn.tracing, turn.done = False, True
+            if turn.cut:
+                turn.cut.cancel()
             while self.open and self.open[0].done:
                 if window := self.open.popleft().window:
                     self._deliver(window)
 
-    async def arm_in_relay(self, turn: Turn, span_v: float, stagger_s: float, may_repeat: bool) -> Arming:
-        now, scope = asyncio.get_running_loop().time, turn.scope
-        before, self._newest = self._newest, turn
+    async def arm_in_relay(
+        self, turn: Turn, span_v: float, rate_hz: float, stagger_s: float, may_repeat: bool
+    ) -> Arming:
+        loop, scope, ring_s = asyncio.get_running_loop(), turn.scope, BUFFER_SAMPLES / rate_hz
+        now, before, self._newest = loop.time, self._newest, turn
 
         def due_s() -> float:
             return before.end_s + stagger_s if before else -math.inf
 
-        turn.end_s = max(due_s(), now() + self._ring_s)
-        if (wait_s := turn.end_s - max(scope.longest_trace_s, self._ring_s) - now() - _TIMER_STEP_S) > 0:
+        turn.end_s = max(due_s(), now() + ring_s)
+        if (wait_s := turn.end_s - max(scope.longest_trace_s, ring_s) - now() - _TIMER_STEP_S) > 0:
             await asyncio.sleep(wait_s)
         for attempt in range(1, _ATTEMPTS + 1):
             wanted_s = due_s()
-            in_time = scope.longest_trace_s and wanted_s > now() + self._ring_s + self.jitter_s
-            arming = await scope.arm(Setup(span_v, max(wanted_s, now())))
+            in_time = scope.longest_trace_s and wanted_s > now() + ring_s + self.jitter_s
+            arming = await scope.arm(Setup(span_v, max(wanted_s, now()), rate_hz=rate_hz))
             if in_time:
                 self._strays_s.append(abs(arming.end_s - wanted_s) + arming.doubt_s / 2)
+            spare_s = due_s() - now() - ring_s
+            turn.spare_s = spare_s + arming.took_s / 2 if attempt == 1 else turn.spare_s
             late = arming.end_s + arming.doubt_s / 2 - due_s() > self.jitter_s + _SPARE_OVERLAP_S
-            # Cancelling and arming take a round trip each, and the new trace must still fill the ring.
-            can_do_better = now() + self._ring_s + 2 * self.jitter_s < min(arming.end_s, due_s() + self.jitter_s)
-            if not (late and can_do_better and may_repeat) or attempt == _ATTEMPTS:
+            # Cancelling and arming take a round trip each, which may be as slow as the last one was.
+            if not (late and may_repeat and spare_s > 2 * arming.took_s + self.jitter_s) or attempt == _ATTEMPTS:
                 break
             self.rearmed += 1
             scope.cut_short()
             await scope.finish()
         turn.end_s = arming.end_s
+        if late and in_time:
+            turn.end_s = due_s() - _CUT_EARLY_S - self.jitter_s
+            turn.cut = loop.call_at(turn.end_s, scope.cut_short)
         return arming

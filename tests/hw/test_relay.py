@@ -10,11 +10,13 @@ import serial
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.hw.bitscope import registers
 from gridsniff.hw.bitscope.alignment import align
+from gridsniff.hw.bitscope.easing import Easing
 from gridsniff.hw.bitscope.link import Link, open_serial
 from gridsniff.hw.bitscope.protocol import SerialScope
 from gridsniff.hw.bitscope.schedule import make_plan
 from gridsniff.hw.bitscope.scope import Setup
-from gridsniff.hw.emulators.simulation import SimulatedLoop, SimulatedRelay
+from gridsniff.hw.emulators.simulation import SimulatedLoop, SimulatedRelay, Stalls
+from gridsniff.hw.settings import BitScopeSettings
 from gridsniff.hw.source import DeviceError
 from tests.support import lines
 from tests.support.lines import lost_s
@@ -54,6 +56,31 @@ def test_scopes_with_other_habits(habits):
         lines.frames(30, lines.ALL_SCHEMES[3:], start_s=1.5), lines.units(4, **habits)
     )
     assert result.loss == lost_s(blocks) == 0
+
+
+def worsening(relay):
+    relay.loop.stalls = Stalls(0.028)
+    relay.loop.call_at(3.0, setattr, relay.loop, "stalls", Stalls(0.045))
+    relay.loop.call_at(5.0, setattr, relay.loop, "stalls", Stalls(0.06))
+
+
+def test_a_stalling_host_eases_the_rate_unless_one_is_named():
+    sent = lines.frames(120, start_s=1.5)
+    result, blocks, relay = lines.through_relay(sent, lines.units(4), prepare=worsening)
+    assert (result.loss, result.repeated, lost_s(blocks), relay.health["eased_to_hz"]) == (0, 0, 0, 200_000)
+    assert {block.rate_hz for block in blocks} == {250e3}
+    assert min(frame["quality"]["snr_db"] for frame in result.frames) > 25
+    _, blocks, relay = lines.through_relay(sent, lines.units(4), prepare=worsening, rate=250e3)
+    assert lost_s(blocks) and "eased_to_hz" not in relay.health
+
+
+def test_a_calm_host_gets_the_full_rate_and_gets_it_back():
+    assert "eased_to_hz" not in lines.through_relay(BUSY, lines.units(4))[2].health
+    easing, plan, rates_hz = Easing(BitScopeSettings(links=("a",))), make_plan(0.049, [0.1] * 4, jitter_s=0.001), []
+    for second in range(700):
+        easing.note(plan, easing.slack_s(plan) - 0.025 * (second == 20), second)
+        rates_hz.append(round(easing.rate_hz))
+    assert rates_hz == [250_000] * 20 + [222_222] * 600 + [250_000] * 80
 
 
 @pytest.mark.parametrize(("count", "stall_s"), [(4, 0.02), (5, 0.06)])
