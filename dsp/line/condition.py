@@ -56,6 +56,8 @@ class LineCondition:
             [0] * bool(idle[0]) + (np.flatnonzero(idle[1:] != idle[:-1]) + 1).tolist() + [len(idle)] * bool(idle[-1])
         )
         for first, last in zip(edges[::2], edges[1::2], strict=True):
+            if self._allowance < 1:
+                break
             count = int(min((last - first) * self._cell_s * self._rate_hz / size + 1e-6, self._allowance))
             place = round((start_s + first * self._cell_s) * self._rate_hz)
             if count and len(samples := self._recall(place, count * size)) == count * size:

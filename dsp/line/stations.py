@@ -1,13 +1,13 @@
 """How well one station is heard."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.timestamps import iso_time
 
 
-class Moment(NamedTuple):
+@dataclass(slots=True)
+class Moment:
     clock_s: float  # never steps
     time_s: float | None
 

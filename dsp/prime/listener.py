@@ -1,6 +1,7 @@
 """Brings one channel to baseband for its receiver, and keeps it centred when a converter's oscillator is off."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class ChannelListener:
             unread = one.result in (BURST, "header_crc")
             around = self._around(one, spread.BEFORE_S, spread.AFTER_S) if unread else None
             if around is not None and spread.spans_channels(around, rate_hz, center_hz, self.number):
-                yield one._replace(result="several_channels")
+                yield replace(one, result="several_channels")
             elif one.result != BURST:
                 yield one
 

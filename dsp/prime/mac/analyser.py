@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.connections import Connections
@@ -15,7 +15,8 @@ from gridsniff.dsp.text import parse_address
 _MAX_HELD = 1024
 
 
-class HeardPdu(NamedTuple):
+@dataclass(slots=True)
+class HeardPdu:
     pdu: bytes
     offset_s: float
     listened_s: float  # like offset_s, less the time that the source was down
@@ -121,7 +122,7 @@ class Analyser:
             if key and is_proven:
                 self._connections.follow(mac["subnet"], dissection, heard.listened_s)
                 mac["sender"] = self.topology.hear(
-                    key, mac, heard.quality | {"shape": heard.shape}, heard.listened_s, heard.time_s
+                    key, mac, {"shape": heard.shape, **heard.quality}, heard.listened_s, heard.time_s
                 )
         fields = {
             "phy": heard.phy,

@@ -6,7 +6,7 @@ promotion needed:  13 bytes | CRC 1
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from gridsniff.dsp.bitfields import Malformed
 from gridsniff.dsp.prime.mac import control, layouts, subheaders
@@ -17,14 +17,16 @@ from gridsniff.dsp.stream import Fields
 _FLAGS = {V13: ("prio", "nad", "spad"), V14: ("prio", "nad", "rm", "tref", "psh")}
 
 
-class Packet(NamedTuple):
+@dataclass(slots=True)
+class Packet:
     fields: Fields  # as published
     payload: bytes  # with a data packet's ARQ subheader
     start: int  # of the payload in the PDU
     has_arq: bool | None  # 1.3.6 does not say
 
 
-class Dissection(NamedTuple):
+@dataclass(slots=True)
+class Dissection:
     mac: Fields
     packets: Sequence[Packet] = ()
     header_bytes: int | None = None  # how much of the PDU precedes any application bytes or keys; None if all

@@ -108,7 +108,7 @@ class CoherentDetector:
             matched = self._matched()
             own = matched[self._first :] if anchors is None else matched[self._first :] + 10 * anchors
             air, self._points[self._first :] = trellis.detect(own, section.to_air(section.descramble(priors)))
-            yield section.read(air).bits
+            yield section.read(air)[0]
             llrs = section.from_air(air)
             combined = section.combined(llrs)
             if section.coded:

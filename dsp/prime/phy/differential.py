@@ -35,10 +35,10 @@ def _size(carriers: Array) -> float:
 
 
 @kernel
-def header_steps(carriers: Array, shape: Array) -> tuple[Array, Array]:
-    """The header's steps with their slope taken out, and their soft bits. Squaring removes DBPSK's data."""
+def header_steps(carriers: Array, shape: Array) -> tuple[complex, Array]:
+    """The factor that takes the slope and the level out of a header's steps, and their soft bits. Squaring removes DBPSK's data."""
     count, scale = len(carriers), 1 / _size(carriers)
-    steps, llrs = np.empty((count, STEPS), np.complex64), np.empty((count, STEPS), np.float32)
+    llrs = np.empty((count, STEPS), np.float32)
     squares, sizes = filled(0j), filled(1e-30)
     for symbol in range(count):
         for k in range(0, STEPS, LANES):
@@ -51,9 +51,8 @@ def header_steps(carriers: Array, shape: Array) -> tuple[Array, Array]:
     for symbol in range(count):
         for k in range(0, STEPS, LANES):
             step = _steps_at(carriers, symbol * CARRIERS + k) * scale * turn
-            store(steps, symbol * STEPS + k, step)
             store(llrs, symbol * STEPS + k, step.real / (load(shape, k) + load(shape, k + 1)))
-    return steps, llrs
+    return scale * turn, llrs
 
 
 @kernel

@@ -18,6 +18,7 @@ BITS = 84
 BC_MARKER = bytes.fromhex("1a7a2bcbcfabaa")  # in MAC_H: a type B frame follows
 _WIDTHS = {"A": (70, 8), "B": (24, 12)}  # of the fields, and of their check
 _FLUSH = 6
+_DIGITS = bytes.maketrans(b"\0\1", b"01")
 _CRC12 = 0x180F
 _BY_PROTOCOL = {scheme.protocol: scheme for scheme in ALL_SCHEMES.values()}
 
@@ -74,7 +75,7 @@ def _check(fields: int, form: Form, variant: str) -> int:
 
 
 def _split(bits: Array, form: Form) -> tuple[int, int]:
-    whole = int.from_bytes(np.packbits(bits).tobytes()) >> -len(bits) % 8 + _FLUSH
+    whole = int(bits.tobytes().translate(_DIGITS), 2) >> _FLUSH
     return divmod(whole, 1 << _WIDTHS[form.name][1])
 
 

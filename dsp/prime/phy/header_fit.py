@@ -2,8 +2,8 @@
 
 import cmath
 import math
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,8 @@ _LEAKS = np.array(
 )
 
 
-class Fit(NamedTuple):
+@dataclass(slots=True)
+class Fit:
     points: Array
     gain: Array
     noise: float

@@ -1,8 +1,7 @@
 """Reads the header after a preamble: differentially, then with other conventions, then coherently."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +26,8 @@ _HEADER_PASSES = 4
 _LEAKAGE, _REFIT = 0.35, 4.0  # SNR x offset^2: at which it costs 0.1 dB, and at which the fit cannot allow for it
 
 
-class HeaderFit(NamedTuple):
+@dataclass(slots=True)
+class HeaderFit:
     """A header that passed its check, and what its symbols say of the line."""
 
     header: phy_header.Header
@@ -39,7 +39,8 @@ class HeaderFit(NamedTuple):
     needs_proof: bool = False  # it was found among many readings, so only the MAC's check can vouch for it
 
 
-class _Heard(NamedTuple):
+@dataclass(slots=True)
+class _Heard:
     form: Form
     samples: Array
     carriers: Array
@@ -61,7 +62,7 @@ class HeaderReader:
         if sweep not in self._adoption.open_values("b_chirp" if form is TYPE_B else "chirp"):
             return "other_sweep"
         carriers = cut_carriers(samples, self._restart, 0.0)
-        steps, air = differential.header_steps(carriers, shape)
+        factor, air = differential.header_steps(carriers, shape)
         heard, everyone = _Heard(form, samples, carriers, air), self._adoption.trusted(form.name)
         trusted = [conventions for conventions in everyone if conventions.sweep(form.name) == sweep]
         result: HeaderFit | str = "header_crc"
@@ -74,9 +75,9 @@ class HeaderReader:
             fit = None if isinstance(result, str) else result
             conventions = fit.conventions if fit else (trusted or everyone)[0]
             part = section.header_section(conventions, form)
-            llrs = part.from_air(air)
+            steps, llrs = differential.products(carriers) * factor, part.from_air(air)
             stages.update(header_carriers=carriers, header_steps=steps, header_llrs=llrs, header_section=part)
-            stages.update(header_bits=fit.bits if fit else part.read(air).bits, conventions=conventions)
+            stages.update(header_bits=fit.bits if fit else part.read(air)[0], conventions=conventions)
         return result
 
     def _search(self, heard: _Heard, sweep: str) -> HeaderFit | str | None:
@@ -86,7 +87,7 @@ class HeaderReader:
             if isinstance(fit := self._fit(heard, conventions), HeaderFit):
                 clean = fit.bit_errors < _CLEAN_ERROR_RATE[heard.form.name] * heard.air.size
                 if clean or not self._only_the_check_differs(fit):
-                    return fit._replace(needs_proof=not clean)
+                    return replace(fit, needs_proof=not clean)
             elif fit == "type_bc":
                 return fit
         return None
@@ -150,11 +151,12 @@ class HeaderReader:
             return header
         (line, conventions), offset = self._fit_line(heard, steps, conventions), 0.0
         for _ in range(2):
-            if line.snr * line.offset**2 > _REFIT:
-                offset += line.offset
-                line = fit_header(cut_carriers(heard.samples, self._restart, offset), line.points)
+            if line.snr * line.offset**2 <= _REFIT:
+                break
+            offset += line.offset
+            line = fit_header(cut_carriers(heard.samples, self._restart, offset), line.points)
         if line.snr * line.offset**2 > _LEAKAGE:
-            offset, line = offset + line.offset, line._replace(offset=0.0)
+            offset, line.offset = offset + line.offset, 0.0
         if line.snr < _LEAST_SNR[heard.form.name]:
             return "header_crc"
         return HeaderFit(header, line, bits, wrong, offset, conventions)

@@ -1,7 +1,6 @@
 """What the receiver makes of each preamble."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
 from gridsniff.dsp.prime.phy.layout import CHIRP, GUARD, TYPE_B
@@ -13,7 +12,8 @@ BURST = "burst"  # a result: the power rose, and no preamble explains it
 LONGEST_PREAMBLE = TYPE_B.chirps * CHIRP + GUARD
 
 
-class Heard(NamedTuple):
+@dataclass(slots=True)
+class Heard:
     """A frame, or the reason why there is none."""
 
     position: float

@@ -1,7 +1,7 @@
 """Reads the payload that a header announced: differentially, and coherently where that may help."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,8 @@ class Method:
     slope_only: bool = False
 
 
-class Frame(NamedTuple):
+@dataclass(slots=True)
+class Frame:
     header: phy_header.Header
     pdu: bytes
     quality: quality.Quality
@@ -80,29 +81,29 @@ class PayloadReader:
         carriers = cut_carriers(samples, self._restart, fit.offset)
         own = carriers[first:]
         if not header.symbols:
-            measured = quality.measure(line, own, *_NO_STEPS)._replace(disturbance=0.0)
+            measured = replace(quality.measure(line, own, *_NO_STEPS), disturbance=0.0)
             return Frame(header, header.pdu_start, measured, fit.bit_errors / counted, 0, None)
         payload, phases_of = section.payload_section(header, fit.conventions), line.gain
         if self._method.slope_only:
             phases_of = np.exp(1j * channel.phase_slope(line.gain) * OFFSETS).astype(np.complex64)
         steps, air = differential.payload_steps(own, line.gain, phases_of, shape, payload.bits)
         air = np.sign(air) if self._method.hard_decisions else air
-        reading, passes = payload.read(air), 0
-        pdu, measured = _pdu(header, reading.bits), quality.measure(line, own, steps, reading.steps)
+        (bits, decided, wrong), passes = payload.read(air), 0
+        pdu, measured = _pdu(header, bits), quality.measure(line, own, steps, decided)
         verdict = check(pdu)
         if verdict is False or (
             verdict is None and measured.errors[first:].max() * _SAFE_MARGIN * header.scheme.textbook_snr > 1
         ):
             heard = _Heard(fit, payload, samples, carriers, shape, float(measured.errors[first:].mean()))
-            bits, passes, verdict = self._coherently(heard, check, verdict, overlapped)
-            if bits is not None:
-                pdu, reading = _pdu(header, bits), payload.read(air, bits)
-                measured = quality.measure(line, own, steps, reading.steps)
+            better, passes, verdict = self._coherently(heard, check, verdict, overlapped)
+            if better is not None:
+                pdu, (bits, decided, wrong) = _pdu(header, better), payload.read(air, better)
+                measured = quality.measure(line, own, steps, decided)
         if stages is not None:
             stages.update(section=payload, carriers=carriers, steps=steps, llrs=payload.from_air(air))
-            stages.update(coded_bits=payload.encode(reading.bits), bits=reading.bits, symbol_errors=measured.errors)
+            stages.update(coded_bits=payload.encode(bits), bits=bits, symbol_errors=measured.errors)
         counted += len(payload.places) * payload.coded  # an uncoded payload corrects nothing, so it tells nothing
-        return Frame(header, pdu, measured, (fit.bit_errors + reading.wrong) / counted, passes, verdict)
+        return Frame(header, pdu, measured, (fit.bit_errors + wrong) / counted, passes, verdict)
 
     def _coherently(
         self, heard: _Heard, check: Check, verdict: bool | None, overlapped: bool

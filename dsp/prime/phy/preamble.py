@@ -1,6 +1,6 @@
 """Finds chirps of either sweep. Only each sample's phase is correlated, so neither the level nor an impulse sways the score."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,7 +23,8 @@ _SWEEPS = ("up", "down")
 _MATCHED = correlator.matched_spectra(np.array([chirp(sweep) for sweep in _SWEEPS]), _SIZE)
 
 
-class Preamble(NamedTuple):
+@dataclass(slots=True)
+class Preamble:
     position: int  # of the strongest path
     centroid: float  # of all paths
     score: float
@@ -125,4 +126,4 @@ class PreambleFinder:
 def find_all(samples: Array, start: int) -> list[Preamble]:
     """In samples that lie at `start` in the stream."""
     found = PreambleFinder().process(np.pad(samples, (0, _SIZE + _LOOK_AROUND + CHIRP)))
-    return [one._replace(position=one.position + start, centroid=one.centroid + start) for one in found]
+    return [replace(one, position=one.position + start, centroid=one.centroid + start) for one in found]

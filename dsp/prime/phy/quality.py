@@ -1,7 +1,7 @@
 """Measures a frame: the SNR, MER and level that its record carries, and signs of another frame under it."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from gridsniff.dsp.prime.phy.layout import CARRIERS, STEPS
 from gridsniff.dsp.stream import Array
 
 
-class Quality(NamedTuple):
+@dataclass(slots=True)
+class Quality:
     """Plain ratios, not decibels."""
 
     snr: float

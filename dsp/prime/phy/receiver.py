@@ -149,10 +149,8 @@ class Receiver:
         samples = self._symbols(preamble, form.header_symbols + self._fit.header.symbols)
         if samples is None or isinstance(samples, str):
             return samples
-        end, later = (
-            preamble.position + form.length(self._fit.header.symbols),
-            self._waiting[1] if len(self._waiting) > 1 else None,
-        )
+        end = preamble.position + form.chirps * CHIRP + len(samples)
+        later = self._waiting[1] if len(self._waiting) > 1 else None
         overlapped = later is not None and later.position < end - GUARD and later.score > 2 * SURELY_A_CHIRP
         return self._demodulator.payloads.read(self._fit, samples, shape, self._check, self._stages, overlapped)
 

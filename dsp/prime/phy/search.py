@@ -44,6 +44,6 @@ def alternatives(form: Form, sweep: str, air: Array, adoption: Adoption[Conventi
     for layout, code_order in product(_likely_layouts(form, air, adoption), adoption.open_values("code_order")):
         conventions = replace(layout, code_order=code_order)
         part = section.header_section(conventions, form)
-        for variant in phy_header.passing_checks(part.read(air).bits, form):
+        for variant in phy_header.passing_checks(part.read(air)[0], form):
             if variant in adoption.open_values("header_crc"):
                 yield replace(conventions, header_crc=variant, **settled)

@@ -66,7 +66,7 @@ def _read(
     symbols: int,
     width: int,
 ) -> tuple[Array, Array, int]:
-    """The fields of a Reading. It decides the bits unless some are given."""
+    """A Reading. It decides the bits unless some are given."""
     llrs, size, wrong = _gather(air, places, scrambler), len(places) // copies, 0
     if not len(bits):
         soft, bits = np.zeros(used << has_code, np.float32), np.empty(used, np.uint8)
@@ -99,10 +99,8 @@ def _header_points(steps: Array, pilots: Array) -> Array:
 _UNDECIDED = np.zeros(0, np.uint8)
 
 
-class Reading(NamedTuple):
-    bits: Array  # the used ones
-    steps: Array  # that carry them, in eighths of a turn
-    wrong: int  # coded bits that were heard otherwise; 0 where there is no code to tell
+# The used bits; the steps that carry them, in eighths of a turn; and how many coded bits were heard otherwise.
+Reading = tuple[Array, Array, int]
 
 
 class Section(NamedTuple):
@@ -149,7 +147,7 @@ class Section(NamedTuple):
         """Decides the bits from their LLRs on air, or holds those that are given against them."""
         given = _UNDECIDED if bits is None else bits
         symbols, width, has_code, used, places, scrambler, copies = self
-        return Reading(*_read(air.ravel(), given, places, scrambler, copies, has_code, used, symbols, width))
+        return _read(air.ravel(), given, places, scrambler, copies, has_code, used, symbols, width)
 
 
 def _interleaver(width: int, groups: int, conventions: Conventions) -> Array:
