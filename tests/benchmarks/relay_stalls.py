@@ -7,11 +7,13 @@ from tests.benchmarks import conclude, heading, row
 from tests.support import lines
 
 
-def run(sent, count, stall_s, seed=0, take=lambda block: None):
+def run(sent, count, stall_s, seed=0, take=lambda block: None, **settings):
     """Returns the gaps, and the relay's health."""
     gaps = []
     units = lines.units(count, latency_s=0.001)
-    relay = SimulatedRelay(lines.volts(sent), units, lambda block: (gaps.append(block.lost > 0), take(block)))
+    relay = SimulatedRelay(
+        lines.volts(sent), units, lambda block: (gaps.append(block.lost > 0), take(block)), **settings
+    )
     relay.loop.call_at(1.0, setattr, relay.loop, "stalls", Stalls(stall_s, seed, (max(1 / 3, 2 * stall_s), 1 / 2)))
     relay.run(sent[-1].end_s + 0.5)
     return sum(gaps), relay.health
@@ -34,7 +36,7 @@ for count in range(4, 9):
     while failed_ms - survived_ms > 2:
         stall_ms = (survived_ms + failed_ms) // 2
         survived_ms, failed_ms = (
-            (survived_ms, stall_ms) if run(sent, count, stall_ms / 1e3)[0] else (stall_ms, failed_ms)
+            (survived_ms, stall_ms) if run(sent, count, stall_ms / 1e3, rate=250e3)[0] else (stall_ms, failed_ms)
         )
-    row(count, survived_ms, run(sent[:100], count, 0)[1]["slack_ms"])
+    row(count, survived_ms, run(sent[:100], count, 0, rate=250e3)[1]["slack_ms"])
 conclude(every_frame_in_every_run=all(whole))
