@@ -15,7 +15,8 @@ def make_decoder(options: Options, live: bool, tap: Tap | None) -> Decoder:
 
 
 def warm_up() -> None:
-    # Noisy enough to call for the coherent detector.
+    # Noisy enough to call for the coherent detector: in a payload, and in a header.
     sent = trial_traffic([SCHEMES["d8psk_cc"], SCHEMES["dqpsk"]], 2, 100, seed=0)
-    run_briefly(PrimeDecoder(), line_samples(sent, impairments=Impairments(7.0)), 250e3, 0.2)
+    for snr_db in (7.0, -2.0):
+        run_briefly(PrimeDecoder(), line_samples(sent, impairments=Impairments(snr_db)), 250e3, 0.2)
     run_briefly(PrimeDecoder(), line_samples([], 192e3), 192e3, 0.0)  # other rates have a front end of their own

@@ -1,4 +1,4 @@
-"""The cheap detector: each carrier's phase against its neighbour's. Arrays have the shape (symbol, carrier or step)."""
+"""The cheap detector: each carrier's phase against its neighbour's. Arrays have the shape (symbol, carrier or step); soft bits are flat."""
 
 import math
 from typing import Any
@@ -38,7 +38,7 @@ def _size(carriers: Array) -> float:
 def header_steps(carriers: Array, shape: Array) -> tuple[complex, Array]:
     """The factor that takes the slope and the level out of a header's steps, and their soft bits. Squaring removes DBPSK's data."""
     count, scale = len(carriers), 1 / _size(carriers)
-    llrs = np.empty((count, STEPS), np.float32)
+    llrs = np.empty(count * STEPS, np.float32)
     squares, sizes = filled(0j), filled(1e-30)
     for symbol in range(count):
         for k in range(0, STEPS, LANES):
@@ -67,7 +67,7 @@ def payload_steps(carriers: Array, gain: Array, phases_of: Array, shape: Array, 
         turn, sizes = _steps_at(phases_of, k) * other_scale, root(power(_steps_at(gain, k) * scale)) + 1e-15
         store(turns, k, conjugate(turn) / ((root(power(turn)) + 1e-15) * sizes))
         store(weights, k, sizes / (load(shape, k) + load(shape, k + 1)))
-    steps, llrs, slope = np.empty((count, STEPS), np.complex64), np.empty((count, STEPS, bits), np.float32), 0.0
+    steps, llrs, slope = np.empty((count, STEPS), np.complex64), np.empty(count * STEPS * bits, np.float32), 0.0
     for symbol in range(count):
         back, agreement = phasor(-slope), filled(1e-30 + 0j)
         for k in range(0, STEPS, LANES):

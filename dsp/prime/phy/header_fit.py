@@ -73,7 +73,7 @@ def _frequency_error(misses: Array, gain: Array, points: Array) -> tuple[float, 
 
 
 @kernel
-def _fit(carriers: Array, points: Array, basis: Array) -> tuple[Array, float, Array, float, Array, float]:
+def fit_gain(carriers: Array, points: Array, basis: Array) -> tuple[Array, float, Array, float, Array, float]:
     """The fields of a Fit that follow its points."""
     count, gain, spread = len(carriers), np.zeros(PADDED, np.complex64), filled(0.0)
     raw, wide_points = np.zeros((count, WIDE), np.complex64), np.zeros((count, WIDE), np.complex64)
@@ -107,7 +107,7 @@ def _fit(carriers: Array, points: Array, basis: Array) -> tuple[Array, float, Ar
 
 
 def fit_header(carriers: Array, points: Array) -> Fit:
-    return Fit(points, *_fit(carriers, points, BASIS))
+    return Fit(points, *fit_gain(carriers, points, BASIS))
 
 
 def with_free_pilots(carriers: Array, points: Array) -> Array:

@@ -1,7 +1,7 @@
 """Reads the payload that a header announced: differentially, and coherently where that may help."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,11 @@ import numpy as np
 from gridsniff.dsp.line.budget import Budget
 from gridsniff.dsp.prime.phy import channel, differential, quality, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
+from gridsniff.dsp.prime.phy.cheap_pass import read_payload
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
 from gridsniff.dsp.prime.phy.drift import Drift
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
-from gridsniff.dsp.prime.phy.layout import OFFSETS, STEPS, TYPE_B
+from gridsniff.dsp.prime.phy.layout import OFFSETS, TYPE_B
 from gridsniff.dsp.prime.phy.symbols import cut_carriers, cut_windows
 from gridsniff.dsp.prime.tuning import center_bin
 from gridsniff.dsp.stream import Array, Fields
@@ -23,7 +24,7 @@ Check = Callable[[bytes], bool | None]
 _CODED_PASSES, _UNCODED_PASSES, _OVERLAPPED_PASSES = 8, 4, 2
 _SAFE_MARGIN = 10 ** (3 / 10)
 _SURE_ODDS = 8.0  # a logarithm
-_NO_STEPS = np.zeros((0, STEPS), np.complex64), np.zeros((0, STEPS), np.uint8)
+_HEADER_BITS = len(section.HEADER_DATA_STEPS)  # coded, in a symbol
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,12 @@ def _pdu(header: phy_header.Header, bits: Array) -> bytes:
     return header.pdu_start + (data[:-1] if header.scheme.coded else data)
 
 
+def _is_doubtful(header: phy_header.Header, measured: quality.Quality, verdict: bool | None) -> bool:
+    if verdict is None:
+        return bool(measured.errors[header.form.header_symbols :].max() * _SAFE_MARGIN * header.scheme.textbook_snr > 1)
+    return not verdict
+
+
 class PayloadReader:
     def __init__(self, channel_number: int, method: Method, budget: Budget) -> None:
         self._method, self._budget, self._center_bin = method, budget, center_bin(channel_number)
@@ -76,14 +83,33 @@ class PayloadReader:
         overlapped: bool = False,
     ) -> Frame:
         """`samples` start at the header's first window. Little is spent on a frame that another has `overlapped`."""
+        header, method = fit.header, self._method
+        payload = section.payload_section(header, fit.conventions)
+        # An uncoded payload corrects nothing, so it tells nothing of the error rate.
+        counted = header.form.header_symbols * _HEADER_BITS + len(payload.places) * payload.coded
+        if not header.symbols or (stages is None and not method.slope_only and not method.hard_decisions):
+            data, wrong, measured = read_payload(samples, self._restart, fit.offset, shape, fit.line, payload)
+            pdu = header.pdu_start + data
+            verdict = check(pdu) if header.symbols else None
+            if not header.symbols or not _is_doubtful(header, measured, verdict):
+                return Frame(header, pdu, measured, (fit.bit_errors + wrong) / counted, 0, verdict)
+        return self._in_steps(fit, payload, samples, shape, check, stages, overlapped, counted)
+
+    def _in_steps(
+        self,
+        fit: HeaderFit,
+        payload: section.Section,
+        samples: Array,
+        shape: Array,
+        check: Check,
+        stages: Fields | None,
+        overlapped: bool,
+        counted: int,
+    ) -> Frame:
+        """The cheap pass with each step's result at hand, for a tap and for the coherent detector."""
         header, line, first = fit.header, fit.line, fit.header.form.header_symbols
-        counted = first * len(section.HEADER_DATA_STEPS)
         carriers = cut_carriers(samples, self._restart, fit.offset)
-        own = carriers[first:]
-        if not header.symbols:
-            measured = replace(quality.measure(line, own, *_NO_STEPS), disturbance=0.0)
-            return Frame(header, header.pdu_start, measured, fit.bit_errors / counted, 0, None)
-        payload, phases_of = section.payload_section(header, fit.conventions), line.gain
+        own, phases_of = carriers[first:], line.gain
         if self._method.slope_only:
             phases_of = np.exp(1j * channel.phase_slope(line.gain) * OFFSETS).astype(np.complex64)
         steps, air = differential.payload_steps(own, line.gain, phases_of, shape, payload.bits)
@@ -91,9 +117,7 @@ class PayloadReader:
         (bits, decided, wrong), passes = payload.read(air), 0
         pdu, measured = _pdu(header, bits), quality.measure(line, own, steps, decided)
         verdict = check(pdu)
-        if verdict is False or (
-            verdict is None and measured.errors[first:].max() * _SAFE_MARGIN * header.scheme.textbook_snr > 1
-        ):
+        if _is_doubtful(header, measured, verdict):
             heard = _Heard(fit, payload, samples, carriers, shape, float(measured.errors[first:].mean()))
             better, passes, verdict = self._coherently(heard, check, verdict, overlapped)
             if better is not None:
@@ -102,7 +126,6 @@ class PayloadReader:
         if stages is not None:
             stages.update(section=payload, carriers=carriers, steps=steps, llrs=payload.from_air(air))
             stages.update(coded_bits=payload.encode(bits), bits=bits, symbol_errors=measured.errors)
-        counted += len(payload.places) * payload.coded  # an uncoded payload corrects nothing, so it tells nothing
         return Frame(header, pdu, measured, (fit.bit_errors + wrong) / counted, passes, verdict)
 
     def _coherently(

@@ -56,7 +56,7 @@ def _signal_and_noise(gain: Array, header_noise: float, header_size: int, payloa
 
 
 @kernel
-def _measure(
+def measure_symbols(
     gain: Array, header_noise: float, header_errors: Array, payload: Array, steps: Array, decided: Array
 ) -> tuple[float, float, float, float, Array]:
     first = len(header_errors)
@@ -74,9 +74,10 @@ def _measure(
             error = total(sums) / (2 * STEPS)  # a step has the noise of two carriers
         errors[symbol], whole, worst = error, whole + error, max(worst, min(before, error))
     signal, noise = _signal_and_noise(gain, header_noise, first * CARRIERS, payload)
+    worst = worst if len(steps) else 0.0
     return signal / noise, len(errors) / whole, signal * CARRIERS, worst * signal * CARRIERS, errors
 
 
 def measure(fit: Fit, payload: Array, steps: Array, decided: Array) -> Quality:
     """From the payload's carriers, its equalised steps, and the steps that were decided on. Each is (symbol, n)."""
-    return Quality(*_measure(fit.gain, fit.noise, fit.errors, payload, steps, decided))
+    return Quality(*measure_symbols(fit.gain, fit.noise, fit.errors, payload, steps, decided))

@@ -55,7 +55,7 @@ def _encode(bits: Array, size: int, has_code: bool) -> Array:
 
 
 @kernel
-def _read(
+def read_bits(
     air: Array,
     bits: Array,
     places: Array,
@@ -67,8 +67,8 @@ def _read(
     width: int,
 ) -> tuple[Array, Array, int]:
     """A Reading. It decides the bits unless some are given."""
-    llrs, size, wrong = _gather(air, places, scrambler), len(places) // copies, 0
-    if not len(bits):
+    llrs, size, wrong = _gather(air, places, scrambler), max(1, len(places) // copies), 0
+    if used and not len(bits):
         soft, bits = np.zeros(used << has_code, np.float32), np.empty(used, np.uint8)
         for start in range(0, len(llrs), size):
             for n in range(len(soft)):
@@ -86,7 +86,7 @@ def _read(
 
 
 @kernel
-def _header_points(steps: Array, pilots: Array) -> Array:
+def points_of(steps: Array, pilots: Array) -> Array:
     points, phase = np.empty((len(steps), CARRIERS), np.complex64), 0
     for symbol in range(len(steps)):
         for k in range(CARRIERS):
@@ -96,7 +96,7 @@ def _header_points(steps: Array, pilots: Array) -> Array:
     return points
 
 
-_UNDECIDED = np.zeros(0, np.uint8)
+UNDECIDED = np.zeros(0, np.uint8)
 
 
 # The used bits; the steps that carry them, in eighths of a turn; and how many coded bits were heard otherwise.
@@ -145,9 +145,9 @@ class Section(NamedTuple):
 
     def read(self, air: Array, bits: Array | None = None) -> Reading:
         """Decides the bits from their LLRs on air, or holds those that are given against them."""
-        given = _UNDECIDED if bits is None else bits
+        given = UNDECIDED if bits is None else bits
         symbols, width, has_code, used, places, scrambler, copies = self
-        return _read(air.ravel(), given, places, scrambler, copies, has_code, used, symbols, width)
+        return read_bits(air.ravel(), given, places, scrambler, copies, has_code, used, symbols, width)
 
 
 def _interleaver(width: int, groups: int, conventions: Conventions) -> Array:
@@ -237,7 +237,7 @@ def header_phases(steps: Array, conventions: Conventions, form: Form) -> Array:
 
 def header_points(steps: Array, pilot_pn: str, form: Form) -> Array:
     """The points of `header_phases`."""
-    return _header_points(steps, pilot_phases(pilot_pn, form)[0])
+    return points_of(steps, pilot_phases(pilot_pn, form)[0])
 
 
 def payload_phases(steps: Array, conventions: Conventions, form: Form) -> Array:

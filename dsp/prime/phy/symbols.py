@@ -23,7 +23,7 @@ def cut_windows(samples: Array, restart: Array, turn: float) -> Array:
 
 
 @kernel
-def _carriers(samples: Array, period: int, restart: Array, turn: float) -> Array:
+def carriers_of(samples: Array, period: int, restart: Array, turn: float) -> Array:
     """Each window's 97 carriers, with impulses blanked. Their powers add up to the signal's."""
     count = len(samples) // period
     powers, usual = window_powers(samples, count, FFT_SIZE, period)
@@ -44,8 +44,8 @@ def _carriers(samples: Array, period: int, restart: Array, turn: float) -> Array
 
 def cut_carriers(samples: Array, restart: Array, turn: float) -> Array:
     """Of the windows that `cut_windows` gives."""
-    return _carriers(samples, SYMBOL, restart, turn)
+    return carriers_of(samples, SYMBOL, restart, turn)
 
 
 def blanked_carriers(windows: Array) -> Array:
-    return _carriers(windows.ravel(), FFT_SIZE, _NO_RESTART[: len(windows)], 0.0)
+    return carriers_of(windows.ravel(), FFT_SIZE, _NO_RESTART[: len(windows)], 0.0)

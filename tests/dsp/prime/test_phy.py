@@ -209,7 +209,7 @@ def test_soft_bits_equal_their_twin(bits):
     steps = carriers[:, 1:] * carriers[:, :-1].conj()
     metrics, labels = (steps[0, :, None] * step_points(bits).conj()).real, step_labels(bits)
     twin = np.stack([metrics[:, own == 0].max(axis=1) - metrics[:, own == 1].max(axis=1) for own in labels.T], axis=1)
-    result = differential.payload_steps(carriers, flat, flat, np.ones(97, np.float32), bits)[1][0]
+    result = differential.payload_steps(carriers, flat, flat, np.ones(97, np.float32), bits)[1].reshape(96, bits)
     assert result * (twin[0, 0] / result[0, 0]) == pytest.approx(twin, abs=1e-4)
 
 
