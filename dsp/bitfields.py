@@ -1,5 +1,6 @@
 """Bit layouts written as tables, most significant bit first."""
 
+from collections.abc import Callable
 from typing import Any
 
 ADDRESS_BITS = 48
@@ -23,18 +24,17 @@ class Layout:
             remaining -= width
             if name != "_":
                 self._fields.append((name, remaining, (1 << width) - 1))
-        self._blank: dict[str, Any] = dict.fromkeys(name for name, _, _ in self._fields)
-        self._addresses = [name for name, width in entries if width == ADDRESS_BITS]
+        # Written out as one expression, as namedtuple does, since every frame reads several layouts.
+        terms = (
+            f"{name!r}: (whole >> {shift} & {mask})" + ".to_bytes(6).hex(':')" * (mask.bit_length() == ADDRESS_BITS)
+            for name, shift, mask in self._fields
+        )
+        self._split: Callable[[int], dict[str, Any]] = eval(f"lambda whole: {{{', '.join(terms)}}}")
 
     def read(self, data: bytes, start: int = 0) -> dict[str, Any]:
         if len(data) - start < self.size:
             raise Malformed(f"needs {start + self.size} bytes, has {len(data)}")
-        whole, values = int.from_bytes(data[start : start + self.size]), self._blank.copy()
-        for name, shift, mask in self._fields:
-            values[name] = whole >> shift & mask
-        for name in self._addresses:
-            values[name] = values[name].to_bytes(6).hex(":")
-        return values
+        return self._split(int.from_bytes(data[start : start + self.size]))
 
     def pack(self, **values: int | bytes) -> bytes:
         """Fields that are not given are zero."""

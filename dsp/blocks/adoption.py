@@ -54,7 +54,8 @@ class Adoption(Generic[Set]):
 
     def _set(self, kind: str, values: Mapping[str, str]) -> Set:
         chosen = {**values, **self._pinned}
-        return replace(self._usual, **{name: chosen[name] for name in self._names[kind] if name in chosen})
+        own = {name: chosen[name] for name in self._names[kind] if name in chosen}
+        return replace(self._usual, **own) if own else self._usual
 
     def open_values(self, name: str) -> Sequence[str]:
         return (self._pinned[name],) if name in self._pinned else self._choices[name]

@@ -60,4 +60,4 @@ class Pieces:
             if position < start + count and start < position + len(piece):
                 parts.append(piece[max(0, start - position) : start + count - position])
             position += len(piece)
-        return np.concatenate(parts) if parts else np.zeros(0, np.float32)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts) if parts else np.zeros(0, np.float32)
