@@ -18,7 +18,7 @@ from gridsniff.dsp.stream import Array
 FACTOR = 4
 _AT_ONCE = 4 * LANES  # outputs, so that no sum waits for the one before
 _RUN = 8 * _AT_ONCE
-_SPARE = np.zeros(FACTOR * (_AT_ONCE + LANES), np.float32)  # the kernel reads on to the end of its lanes
+_SPARE = FACTOR * LANES  # the kernel reads on to the end of its lanes
 
 
 @kernel
@@ -28,13 +28,13 @@ def _pair(rows: Array, before: int, after: int, weight: complex) -> Any:
 
 
 @kernel
-def _filter(samples: Array, taps: Array, count: int, phase: float, turn: float) -> Array:
-    """Polyphase FIR. `taps` run from the middle one on. `count` is a multiple of _AT_ONCE.
+def _filter(samples: Array, taps: Array, phase: float, turn: float, result: Array) -> None:
+    """Polyphase FIR. `taps` run from the middle one on. `result` is filled, and holds a multiple of _AT_ONCE.
 
     The outputs are mixed down too: by `phase`, and `turn` more for each.
     """
     delays, reach = 2 * len(taps) // FACTOR, _RUN + 2 * len(taps)
-    result, rows = np.empty(count, np.complex64), np.empty(FACTOR * reach, np.float32)
+    count, rows = len(result), np.empty(FACTOR * reach, np.float32)
     for start in range(0, count, _RUN):
         size, (spin, onward) = min(_RUN, count - start), ramp(phase + start * turn, turn)
         for n in range(0, size + delays, LANES):
@@ -64,7 +64,6 @@ def _filter(samples: Array, taps: Array, count: int, phase: float, turn: float) 
             for sums in (a, b, c, d):
                 store(result, place, sums * spin)
                 place, spin = place + LANES, spin * onward
-    return result
 
 
 class RealDecimator:
@@ -75,13 +74,22 @@ class RealDecimator:
         self._held: Array = np.zeros(len(low) // 2 - 1, np.float32)
         self._phase, self._turn = 0.0, -2 * np.pi * (center_hz * FACTOR / rate_hz % 1)
 
+    def _fill(self, samples: Array, result: Array) -> None:
+        _filter(samples, self._taps, self._phase, self._turn, result)
+        self._phase = (self._phase + len(result) * self._turn) % (2 * np.pi)
+
     def process(self, samples: Array) -> Array:
-        joined = np.concatenate((self._held, samples, _SPARE), dtype=np.float32)
-        end = len(joined) - len(_SPARE)
-        count = max(0, (end - 2 * len(self._taps)) // FACTOR + 1)
-        self._held = joined[count * FACTOR : end].copy()
-        phase, self._phase = self._phase, (self._phase + count * self._turn) % (2 * np.pi)
-        return _filter(joined, self._taps, count + -count % _AT_ONCE, phase, self._turn)[:count]
+        """Only the outputs that reach back into the last call's samples need a joined copy."""
+        held, step, reach = len(self._held), FACTOR * _AT_ONCE, 2 * len(self._taps) + _SPARE
+        count = max(0, (held + len(samples) - reach) // step) * _AT_ONCE
+        joined, result = min(count, -(-held // step) * _AT_ONCE), np.empty(count, np.complex64)
+        self._fill(np.concatenate((self._held, samples[: step + reach])), result[:joined])
+        self._fill(samples[max(0, FACTOR * joined - held) :], result[joined:])
+        used = FACTOR * count
+        self._held = np.concatenate((self._held[used:], samples[max(0, used - held) :]))
+        return result
 
     def flush(self) -> Array:
-        return self.process(np.zeros(len(self._taps), np.float32))
+        """The outputs up to the time of the last input."""
+        count = max(0, (len(self._held) - len(self._taps)) // FACTOR + 1)
+        return self.process(np.zeros(FACTOR * _AT_ONCE + len(self._taps) + _SPARE + FACTOR, np.float32))[:count]

@@ -12,8 +12,8 @@ class Moment:
     time_s: float | None
 
 
-def _blend(mean: float | None, value: float, count: int, memory: int) -> float:
-    return value if mean is None else mean + (value - mean) / min(count, memory)
+def _blend(mean: float | None, value: float, weight: float) -> float:
+    return value if mean is None else mean + (value - mean) * weight
 
 
 def rounded(value: float | None) -> float | None:
@@ -39,13 +39,14 @@ class HeardStation:
 
     def sent_frame(self, quality: Fields) -> None:
         self.frames += 1
+        recent = 1 / self.frames if self.frames < 8 else 1 / 8
         if (snr_db := quality.get("snr_db")) is not None:
-            self.snr_db = _blend(self.snr_db, snr_db, self.frames, 8)
-            self.usual_snr_db = _blend(self.usual_snr_db, snr_db, self.frames, 512)
+            self.snr_db = _blend(self.snr_db, snr_db, recent)
+            self.usual_snr_db = _blend(self.usual_snr_db, snr_db, 1 / min(self.frames, 512))
         if (level_db := quality.get("level_db")) is not None:
-            self.level_db = _blend(self.level_db, level_db, self.frames, 8)
+            self.level_db = _blend(self.level_db, level_db, recent)
         if (margin_db := quality.get("margin_db")) is not None:
-            self.margin_db = _blend(self.margin_db, margin_db, self.frames, 8)
+            self.margin_db = _blend(self.margin_db, margin_db, recent)
         if quality.get("shape") and (self.frames < 4 or not self.frames % 8):
             new = quality["shape"]()
             self.shape_db = [round(5 * (old + now)) / 10 for old, now in zip(self.shape_db or new, new, strict=False)]

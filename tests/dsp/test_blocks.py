@@ -95,7 +95,10 @@ def test_the_correlator_equals_a_plain_correlation_of_phases():
 def test_the_decimator_equals_a_mixer_and_a_resampler():
     samples = np.random.default_rng(6).normal(size=9001).astype(np.float32)
     decimator = RealDecimator(250e3, 65e3, 24e3, 2.0)
-    quick = np.concatenate([decimator.process(part) for part in np.split(samples, [3, 4000])])
-    plain = 2 * Resampler(250e3, 62.5e3, 24e3).process(Mixer(-65e3, 250e3).process(samples))
+    quick = np.concatenate(
+        [decimator.process(part) for part in np.split(samples, [3, 300, 700, 4000])] + [decimator.flush()]
+    )
+    resampler = Resampler(250e3, 62.5e3, 24e3)
+    plain = 2 * np.concatenate((resampler.process(Mixer(-65e3, 250e3).process(samples)), resampler.flush()))
     assert abs(len(quick) - len(plain)) <= 1
     np.testing.assert_allclose(quick[:2200], plain[:2200], atol=1e-4)

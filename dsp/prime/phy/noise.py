@@ -25,7 +25,7 @@ class NoiseTracker:
         """Takes the windows whose four flags all say that they are idle; returns their in-band power."""
         if not len(places := (idle.view(_ALL_IDLE.dtype)[:, 0] == _ALL_IDLE).nonzero()[0]):
             return None
-        carriers = blanked_carriers(windows[places[:: -(-len(places) // _MOST_AT_ONCE)]])
+        carriers = blanked_carriers(windows.take(places[:: -(-len(places) // _MOST_AT_ONCE)], axis=0))
         totals = np.vecdot(carriers, carriers).real
         quiet = carriers[totals <= _LOUD * totals.min()]
         reading, count = np.vecdot(quiet.T, quiet.T).real / len(quiet), len(quiet)
