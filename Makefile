@@ -8,8 +8,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.test
 	$(BIN)/gridsniff demo $(ARGS)
 
+# A worker more than there are cores, since many tests wait for a real service.
 test: .venv/.test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 4 --dist worksteal $(ARGS)
 
 benchmark: .venv/.test
 	$(BIN)/pip install --quiet --editable '.[peers]'
