@@ -8,19 +8,14 @@ import click
 
 from gridsniff.daemon.bench.headroom import loads, speeds
 from gridsniff.daemon.cli.common import json_option
+from gridsniff.daemon.cli.flags import signals_option
 from gridsniff.daemon.signals.table import SIGNALS
 
 _COMFORTABLE = 2.0
 
 
 @click.command()
-@click.option(
-    "--signal",
-    "signals",
-    type=click.Choice(list(SIGNALS)),
-    multiple=True,
-    help="Only this decoder; may be repeated. [default: all]",
-)
+@signals_option
 @json_option
 def command(signals: tuple[str, ...], as_json: bool) -> None:
     """Measure how much faster than real time each decoder runs here, on one core.

@@ -2,19 +2,14 @@
 
 import click
 
+from gridsniff.daemon.cli.flags import signals_option
 from gridsniff.daemon.records.terminal import tell
 from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.hw.bitscope.stitcher import Stitcher
 
 
 @click.command()
-@click.option(
-    "--signal",
-    "signals",
-    type=click.Choice(list(SIGNALS)),
-    multiple=True,
-    help="Only this decoder; may be repeated. [default: all]",
-)
+@signals_option
 def command(signals: tuple[str, ...]) -> None:
     """Compile the decoders' kernels into the cache, so that later starts are quick."""
     Stitcher(1.0)

@@ -21,6 +21,13 @@ signal_option = click.option(
     show_default=True,
     help="What the samples hold.",
 )
+signals_option = click.option(
+    "--signal",
+    "signals",
+    type=click.Choice(list(SIGNALS)),
+    multiple=True,
+    help="Only this decoder; may be repeated. [default: all]",
+)
 
 
 def with_options(options: Iterable[Decorator], command: Command) -> Command:
