@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gridsniff.daemon.signals.stage import Stage
+from gridsniff.daemon.signals.stage import Stage, hex_dump
 from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields, SampleBlock
+from gridsniff.dsp.text import printable
 
 _PLAIN_CAUSES = {
     "cut": "The capture is cut, or the signal stops, before the end.",
@@ -71,6 +72,12 @@ class View:
     def causes(self, failure: Failure, options: Any) -> list[str]:
         plain = _PLAIN_CAUSES.get(failure.result, "The signal is too weak or too distorted to pass its checks.")
         return [*clipping(failure.shown), (failure.record or {}).get("error") or plain]
+
+
+def bytes_stage(record: Fields, extent: str) -> Stage:
+    pdu = bytes.fromhex(record["mpdu"])
+    arrays, text = {"mpdu": np.frombuffer(pdu, np.uint8)}, f"{hex_dump(pdu)}\n\n{printable(pdu)}"
+    return Stage("bytes", "The bytes", f"{extent}, in hex and as text.", arrays, text=text)
 
 
 class LineView(View):

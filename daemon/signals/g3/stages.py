@@ -6,13 +6,12 @@ import numpy as np
 
 from gridsniff.daemon.records.plots import Panel, Series
 from gridsniff.daemon.signals.g3.text import TEXT
-from gridsniff.daemon.signals.stage import Bits, Stage, constellation, hex_dump, in_db
-from gridsniff.daemon.signals.view import LineView
+from gridsniff.daemon.signals.stage import Bits, Stage, constellation, in_db
+from gridsniff.daemon.signals.view import LineView, bytes_stage
 from gridsniff.dsp.coding import convolutional
 from gridsniff.dsp.g3.phy import layout
 from gridsniff.dsp.g3.phy.preamble import LENGTH
 from gridsniff.dsp.stream import Array, Fields
-from gridsniff.dsp.text import printable
 
 
 def _preamble(scores: Array) -> Stage:
@@ -93,20 +92,11 @@ class G3View(LineView):
         if "header_steps" in tapped:
             yield from (_constellations(tapped), _bits(tapped))
         if record:
-            mpdu, fields = (
-                bytes.fromhex(record["mpdu"]),
-                {key: record[key] for key in ("phy", "integrity", "mac", "quality")},
-            )
+            fields = {key: record[key] for key in ("phy", "integrity", "mac", "quality")}
             yield Stage(
                 "fields", "Header and MAC fields", "The FCS says whether the frame arrived whole.", fields=fields
             )
-            yield Stage(
-                "bytes",
-                "The bytes",
-                "From the segment control to the FCS, in hex and as text.",
-                {"mpdu": np.frombuffer(mpdu, np.uint8)},
-                text=f"{hex_dump(mpdu)}\n\n{printable(mpdu)}",
-            )
+            yield bytes_stage(record, "From the segment control to the FCS")
 
     def content(self, record: Fields) -> str:
         return TEXT.summary(record)

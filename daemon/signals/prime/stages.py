@@ -7,8 +7,8 @@ import numpy as np
 from gridsniff.daemon.records.plots import Panel, Series
 from gridsniff.daemon.signals.prime import diagnosis, text
 from gridsniff.daemon.signals.prime.options import Options
-from gridsniff.daemon.signals.stage import Bits, Stage, constellation, hex_dump, in_db
-from gridsniff.daemon.signals.view import Failure, LineView
+from gridsniff.daemon.signals.stage import Bits, Stage, constellation, in_db
+from gridsniff.daemon.signals.view import Failure, LineView, bytes_stage
 from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE
@@ -16,7 +16,6 @@ from gridsniff.dsp.prime.phy import differential, section
 from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, OFFSETS, RATE_HZ, SPACING_HZ
 from gridsniff.dsp.prime.phy.preamble import WORTH_TRYING
 from gridsniff.dsp.stream import Array, Fields
-from gridsniff.dsp.text import printable
 
 
 def _spans(tapped: Fields) -> list[tuple[float, float, str]]:
@@ -195,14 +194,7 @@ def _stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
             fields=fields,
         )
     if record:
-        pdu = bytes.fromhex(record["mpdu"])
-        yield Stage(
-            "bytes",
-            "The bytes",
-            "The whole PDU, in hex and as text.",
-            {"mpdu": np.frombuffer(pdu, np.uint8)},
-            text=f"{hex_dump(pdu)}\n\n{printable(pdu)}",
-        )
+        yield bytes_stage(record, "The whole PDU")
 
 
 class PrimeView(LineView):
