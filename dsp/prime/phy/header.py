@@ -14,7 +14,6 @@ from gridsniff.dsp.prime.conventions import CHOICES, Conventions
 from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, FORMS, HEADER_PDU_BYTES, SCHEMES, TYPE_A, TYPE_B, Form, Scheme
 from gridsniff.dsp.stream import Array
 
-BITS = 84
 BC_MARKER = bytes.fromhex("1a7a2bcbcfabaa")  # in MAC_H: a type B frame follows
 _WIDTHS = {"A": (70, 8), "B": (24, 12)}  # of the fields, and of their check
 _FLUSH = 6
