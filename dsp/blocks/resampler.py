@@ -2,18 +2,18 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from gridsniff.dsp.blocks.fir import TAP_MULTIPLE, tap_table
-from gridsniff.dsp.blocks.tape import Tape
+from gridsniff.dsp.blocks.streams import as_samples
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, filled, folded, load, store
 from gridsniff.dsp.stream import Array
 
 _FRACTION_BITS = 32
 ONE = 1 << _FRACTION_BITS
-_RUN = 64  # outputs whose places are worked out together
 
 
 @lru_cache(maxsize=8)
@@ -29,32 +29,66 @@ def lowpass_table(pass_edge: float, stop_edge: float, attenuation_db: float = 65
 
 
 @kernel
-def _interpolate(values: Array, table: Array, position: int, step: int, count: int) -> Array:
-    """Polyphase FIR. `values` and the table's rows hold I and Q side by side. Four outputs share the adding up of lanes."""
-    result, phases, width = np.empty(2 * count + LANES, np.float32), len(table) - 1, table.shape[1]
-    starts, rows = np.empty(_RUN, np.int64), np.empty(_RUN, np.int64)
-    for first in range(0, count, _RUN):
-        for n in range(_RUN):
-            here = position + min(first + n, count - 1) * step
-            starts[n], rows[n] = (
-                2 * (here >> _FRACTION_BITS),
-                ((here & ONE - 1) * phases + ONE // 2 >> _FRACTION_BITS) * width,
-            )
-        for n in range(0, min(_RUN, count - first), 4):
-            a = b = c = d = filled(0.0)
-            for tap in range(0, width, LANES):
-                a += load(values, starts[n] + tap) * load(table, rows[n] + tap)
-                b += load(values, starts[n + 1] + tap) * load(table, rows[n + 1] + tap)
-                c += load(values, starts[n + 2] + tap) * load(table, rows[n + 2] + tap)
-                d += load(values, starts[n + 3] + tap) * load(table, rows[n + 3] + tap)
-            sums = folded(folded(a, b), folded(c, d))
-            store(result, 2 * (first + n), folded(sums, sums))  # the next four write over the second half
-    return result
+def _weighed(values: Array, table: Array, position: int, shift: int, tap: int) -> Any:
+    """One vector of the products for the output at `position`. Its row is the nearest, and `shift` makes that a number."""
+    row = (position & ONE - 1) + (1 << shift - 1) >> shift
+    return load(values, 2 * (position >> _FRACTION_BITS) + tap) * load(table, row * table.shape[1] + tap)
+
+
+@kernel
+def _interpolate(values: Array, table: Array, shift: int, position: int, step: int, result: Array) -> None:
+    """Polyphase FIR. All three arrays hold I and Q side by side. Eight outputs share the adding up of lanes."""
+    done, spare = 0, np.empty(LANES, np.float32)
+    while done < len(result):
+        is_whole = done + LANES <= len(result)
+        stride = step if is_whole else 0  # the last few go one at a time
+        a = b = c = d = e = f = g = h = filled(0.0)
+        for tap in range(0, table.shape[1], LANES):
+            a += _weighed(values, table, position, shift, tap)
+            b += _weighed(values, table, position + stride, shift, tap)
+            c += _weighed(values, table, position + 2 * stride, shift, tap)
+            d += _weighed(values, table, position + 3 * stride, shift, tap)
+            e += _weighed(values, table, position + 4 * stride, shift, tap)
+            f += _weighed(values, table, position + 5 * stride, shift, tap)
+            g += _weighed(values, table, position + 6 * stride, shift, tap)
+            h += _weighed(values, table, position + 7 * stride, shift, tap)
+        sums = folded(folded(folded(a, b), folded(c, d)), folded(folded(e, f), folded(g, h)))
+        if is_whole:
+            store(result, done, sums)
+            done, position = done + LANES, position + 8 * step
+        else:
+            store(spare, 0, sums)
+            result[done], result[done + 1] = spare[0], spare[1]
+            done, position = done + 2, position + step
+
+
+@kernel
+def _interpolate_short(values: Array, table: Array, shift: int, position: int, step: int, result: Array) -> None:
+    """The same for a table of one vector's width and a result of whole vectors, which needs no loop over the taps."""
+    for done in range(0, len(result), LANES):
+        a = b = c = d = filled(0.0)
+        for _ in range(4):
+            one, other = _weighed(values, table, position, shift, 0), _weighed(values, table, position + step, shift, 0)
+            a, b, c, d, position = b, c, d, folded(one, other), position + 2 * step
+        store(result, done, folded(folded(a, b), folded(c, d)))
+
+
+def _interpolate_into(samples: Array, table: Array, position: int, step: int, result: Array) -> None:
+    values, parts = samples.view(np.float32), result.view(np.float32)
+    shift, done = _FRACTION_BITS + 1 - (len(table) - 1).bit_length(), 0
+    if table.shape[1] == LANES:
+        done = len(parts) & -LANES
+        _interpolate_short(values, table, shift, position, step, parts[:done])
+    _interpolate(values, table, shift, position + done // 2 * step, step, parts[done:])
 
 
 def interpolate(samples: Array, table: Array, position: int, step: int, count: int) -> Array:
-    """Filter at `count` fixed-point positions. Position 0 uses the taps' whole length from samples[0]."""
-    return _interpolate(samples.view(np.float32), table, position, step, count)[: 2 * count].view(np.complex64)
+    """Filter at `count` fixed-point positions. Position 0 uses the taps' whole length from samples[0].
+
+    The table has a power of two of rows, and one more.
+    """
+    _interpolate_into(samples, table, position, step, result := np.empty(count, np.complex64))
+    return result
 
 
 class Resampler:
@@ -63,17 +97,29 @@ class Resampler:
         stop_hz = stop_hz or min(in_hz, out_hz) - pass_hz
         self._table = lowpass_table(pass_hz / in_hz, max(stop_hz, 1.03 * pass_hz) / in_hz)
         self._length = self._table.shape[1] // 2
-        self._tape = Tape(lead_in=self._length // 2 - 1)
-        self._position = 0
+        self._held: Array = np.zeros(self._length // 2 - 1, np.complex64)
+        self._position = 0  # of the next output, from the first sample held
         self._step = round(in_hz / out_hz * ONE)
 
-    def process(self, samples: Array) -> Array:
-        self._tape.append(samples)
-        room = (len(self._tape.data) - self._length + 1) * ONE - self._position
-        count = max(0, -(-room // self._step))
-        result = interpolate(self._tape.data, self._table, self._position, self._step, count)
-        self._position += count * self._step
-        self._position -= len(self._tape.take(self._position // ONE)) * ONE
+    def _outputs_before(self, sample: int) -> int:
+        return max(0, -((self._position - sample * ONE) // self._step))
+
+    def count_for(self, inputs: int) -> int:
+        """How many outputs so many more inputs will give."""
+        return self._outputs_before(len(self._held) + inputs - self._length + 1)
+
+    def process(self, samples: Array, into: Array | None = None) -> Array:
+        """`into` has the length that `count_for` gives."""
+        samples, held, step = as_samples(samples).astype(np.complex64, copy=False), len(self._held), self._step
+        result = np.empty(self.count_for(len(samples)), np.complex64) if into is None else into
+        # Only the first outputs need what was held, so the rest of the samples are not copied.
+        head, early = np.concatenate((self._held, samples[: self._length])), self._outputs_before(held)
+        _interpolate_into(head, self._table, self._position, step, result[:early])
+        _interpolate_into(samples, self._table, self._position + early * step - held * ONE, step, result[early:])
+        self._position += len(result) * step
+        used = min(self._position // ONE, held + len(samples))
+        self._held = head[used:] if used < held else samples[used - held :].copy()
+        self._position -= used * ONE
         return result
 
     def flush(self) -> Array:

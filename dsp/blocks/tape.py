@@ -13,13 +13,26 @@ class Tape:
         """`lead_in` zeros stand before position 0."""
         self.data: Array = np.zeros(lead_in, dtype)
         self.start = -lead_in
+        self._room, self._used = self.data, lead_in  # `data` is the end of the part that is used
 
     @property
     def end(self) -> int:
         return self.start + len(self.data)
 
+    def spare(self, count: int) -> Array:
+        """Room past the end, to be filled and then claimed. Nothing that was ever on the tape is written over."""
+        if self._used + count > len(self._room):
+            self._room, self._used = np.empty(2 * (len(self.data) + count), self.data.dtype), len(self.data)
+            self._room[: self._used] = self.data
+        return self._room[self._used : self._used + count]
+
+    def claim(self, count: int) -> None:
+        self.data = self._room[self._used - len(self.data) : self._used + count]
+        self._used += count
+
     def append(self, values: Array) -> None:
-        self.data = np.concatenate((self.data, values), dtype=self.data.dtype)
+        self.spare(len(values))[:] = values
+        self.claim(len(values))
 
     def read(self, start: int, count: int) -> Array:
         """A view; shorter than `count` if the tape ends first."""

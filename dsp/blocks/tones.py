@@ -70,7 +70,7 @@ class ToneRemover:
         """More than `most` tones at once are taken for a signal's own carriers, and left alone."""
         self._most, self._look_every = most, look_every
         self._held: Array = np.zeros(HOP, np.complex64)
-        self._held_tones: Array = np.zeros(HOP, np.complex64)
+        self._held_tones: Array | None = None  # still to be taken out of the hop that is held
         self._busy = 2  # a short stretch is searched whole
         self._calls = 0
 
@@ -78,31 +78,45 @@ class ToneRemover:
     def is_busy(self) -> bool:
         return self._busy > 0
 
-    def process(self, *pieces: Array) -> Array:
-        """What does not fill a hop waits for the next call."""
-        joined = np.concatenate((self._held, *pieces), dtype=np.complex64)
+    @property
+    def held(self) -> int:
+        return len(self._held)
+
+    def _looks(self, hops: Array) -> list[Array]:
+        """The spectrum of each two hops; or none, if the last two show no tone."""
+        self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
+        # On a line with no tone, one look in so many calls is enough to notice when one comes.
+        if len(hops) < 2 or not (self._busy or (self._calls - 1) % self._look_every == 0):
+            return []
+        last = _spectrum(hops[-2:])
+        if self._busy or 0 < _mark_tones(last, np.zeros(_SIZE, np.bool_)) <= self._most:
+            return [*(_spectrum(hops[n : n + 2]) for n in range(len(hops) - 2)), last]
+        return []
+
+    def clean(self, joined: Array) -> int:
+        """In place, on new samples behind a gap of `held`. Returns how many from the start are finished."""
+        joined[: len(self._held)] = self._held
         whole = len(joined) - len(joined) % HOP
         hops = joined[:whole].reshape(-1, HOP)
         self._held = joined[whole - HOP :].copy()
-        self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
-        # On a line with no tone, one look in so many calls is enough to notice when one comes.
-        looks = (
-            [_spectrum(hops[-2:])] if len(hops) > 1 and (self._busy or not (self._calls - 1) % self._look_every) else []
-        )
-        if self._busy or any(0 < _mark_tones(look, np.zeros(_SIZE, np.bool_)) <= self._most for look in looks):
-            looks = [*(_spectrum(hops[n : n + 2]) for n in range(len(hops) - 2)), *looks]
-        else:
-            looks = []
-        hops[0] -= self._held_tones
-        hops[-1] = 0
+        looks = self._looks(hops)
+        if len(hops) > 1 and self._held_tones is not None:
+            hops[0] -= self._held_tones
+            self._held_tones = None
         for n, spectrum in enumerate(looks):
             marked = np.zeros(_SIZE, np.bool_)
             if 0 < _mark_tones(spectrum, marked) <= self._most:
                 self._busy = _BUSY_CALLS
                 spectrum *= marked
-                hops[n : n + 2] -= fft.transform(spectrum, fft.flat(_SIZE, 1 / _SIZE), inverse=True).reshape(2, HOP)
-        self._held_tones = -hops[-1] if len(hops) > 1 else self._held_tones
-        return joined[: whole - HOP]
+                found = fft.transform(spectrum, fft.flat(_SIZE, 1 / _SIZE), inverse=True).reshape(2, HOP)
+                hops[n : n + 2] -= found
+                self._held_tones = found[1] if n == len(looks) - 1 else None
+        return whole - HOP
+
+    def process(self, *pieces: Array) -> Array:
+        """What does not fill a hop waits for the next call."""
+        joined = np.concatenate((self._held, *pieces), dtype=np.complex64)
+        return joined[: self.clean(joined)]
 
     def flush(self) -> Array:
         """All that is still held."""
