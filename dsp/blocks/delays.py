@@ -26,10 +26,10 @@ def _delay(values: Array, ring: Array, lags: Array, position: int) -> Array:
 
 
 class Delays:
-    def __init__(self, delays: Array, dtype: DTypeLike, then: Array | int = 0) -> None:
-        """`delays` are in rows; a second delay may follow, `then`, in values. Zeros come out until the first row does."""
+    def __init__(self, delays: Array, dtype: DTypeLike) -> None:
+        """`delays` are in rows. Zeros come out until the first row does."""
         width = len(delays)
-        delays = np.asarray(delays, np.int64)[(np.arange(width) - then) % width] * width + then
+        delays = np.asarray(delays, np.int64) * width
         self._piece = width * (1 + _PIECE // width)
         self._ring = np.zeros(1 << (int(np.max(delays)) + self._piece).bit_length(), dtype)
         self._lags = (np.arange(width) - delays) % len(self._ring)

@@ -37,3 +37,16 @@ def encode(bits: Array, history: Array | None = None) -> Array:
     coded = np.empty(2 * len(bits), np.uint8)
     encode_into(bits, 0 if history is None else int(np.packbits(history)[0]) >> 2, coded)
     return coded
+
+
+@kernel
+def count_errors(soft: Array, bits: Array) -> tuple[int, int]:
+    """How many int8 soft values make a decision, and how many differ from the code of `bits`, which start six earlier."""
+    made = wrong = np.int32(0)
+    for n in range(len(soft) // 2):
+        shared = bits[n + 6] ^ bits[n + 4] ^ bits[n + 3] ^ bits[n]  # the taps that both generators have
+        x, y = soft[2 * n], soft[2 * n + 1]
+        x_missed = (x != 0) & ((x < 0) != (shared != bits[n + 5]))
+        y_missed = (y != 0) & ((y < 0) != (shared != bits[n + 1]))
+        made, wrong = np.int32(made + (x != 0) + (y != 0)), np.int32(wrong + x_missed + y_missed)
+    return int(made), int(wrong)

@@ -73,17 +73,18 @@ class IsdbtDecoder(SlicedDecoder):
         return Record("event", self._now_s, {"event": name, **details})
 
     def _process(self, samples: Array) -> list[Record]:
-        _take_out_dc(resampled := self._resampler.process(samples))
-        self._keep(self._tones.process(resampled))
+        # Each step works in place on the tape, as a copy costs about as much as a step.
+        held = self._tones.held
+        room = self._tape.spare(held + self._resampler.count_for(len(samples)))
+        _take_out_dc(self._resampler.process(samples, into=room[held:]))
+        self._tape.claim(self._tones.clean(room))
+        self._tape.drop_before(0)
         events, self._pending_events = self._pending_events, []
         return events + self._run(last=False)
 
-    def _keep(self, cleaned: Array) -> None:
-        self._tape.append(cleaned)
-        self._tape.drop_before(0)
-
     def _finish(self) -> list[Record]:
-        self._keep(self._tones.flush())
+        self._tape.append(self._tones.flush())
+        self._tape.drop_before(0)
         return self._run(last=True)
 
     def _search(self) -> Reception | None:
@@ -116,14 +117,14 @@ class IsdbtDecoder(SlicedDecoder):
         return records
 
     def _packets(self, decoded: Decoded, reception: Reception) -> list[Record]:
-        totals, sound = self._totals, decoded.flips[decoded.flips >= 0]
+        totals = self._totals
         totals["coded_bits"] += decoded.coded_bits
         totals["coded_errors"] += decoded.coded_errors
         if not len(decoded.packets):
             return []
-        totals["packets"] += len(sound)
-        totals["lost"] += len(decoded.packets) - len(sound)
-        totals["flips"] += int(sound.sum())
+        totals["packets"] += len(decoded.packets) - decoded.lost
+        totals["lost"] += decoded.lost
+        totals["flips"] += decoded.flips
         if self._resumed and self._packet_s is not None and reception.tmcc and (layer := reception.tmcc.layers[0]):
             frames = (self._now_s - self._packet_s) * RATE_HZ / (FRAME_SYMBOLS * reception.geometry.symbol)
             totals["lost"] += max(0, round(frames * layer.frame_packets(reception.geometry)) - len(decoded.packets))

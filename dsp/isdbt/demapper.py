@@ -7,53 +7,55 @@ import numpy as np
 from gridsniff.dsp.blocks.power import mean_power
 from gridsniff.dsp.isdbt.layout import Geometry, Layer
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, conjugate, larger, load, power, signed, store, store_levels
 from gridsniff.dsp.stream import Array
 
 _TYPICAL_SOFT = 30.0
 
 
 @kernel
-def _demap_axis(
-    values: Array, strength: Array, weights: Array, step: float, is_16qam: bool, levels: Array, errors: Array
-) -> None:
-    """One symbol's I or Q. Adds each carrier's squared distance from its nearest level, after equalising, to `errors`."""
-    top, inner = np.float32(127), np.float32(2 * step)
-    for k in range(len(values)):
-        size = abs(values[k]) / strength[k]
-        levels[0, k] = np.int32(np.rint(max(-top, min(top, values[k] * weights[k]))))
-        levels[1, k] = np.int32(np.rint(max(-top, min(top, (size - inner) * strength[k] * weights[k]))))
-        distance = (abs(size - inner) if is_16qam else size) - np.float32(step)
-        errors[k] += min(distance * distance, np.float32(100))
+def _demap(carriers: Array, gains: Array, weights: Array, soft: Array, errors: Array) -> None:
+    """The gains are those of every fourth symbol, with straight lines between. `soft` has the shape (symbol, bit, carrier).
+
+    Each carrier's squared distance from its nearest point, after equalising, is added to `errors`, by symbol mod 4.
+    """
+    bits, width = soft.shape[1], soft.shape[2]
+    step = 0.5**0.5 if bits == 2 else 0.1**0.5
+    for symbol in range(len(carriers)):
+        row, pattern = (symbol >> 2) * width, symbol & 3
+        for k in range(0, width, LANES):
+            before, weight = load(gains, row + k), load(weights, k)
+            gain = before + (load(gains, row + width + k) - before) * (pattern / 4)
+            matched, strength = load(carriers, symbol * width + k) * conjugate(gain), power(gain) + 1e-30
+            error, place, scale = load(errors, pattern * width + k), symbol * bits * width + k, 1.0 / strength
+            for axis in (matched.real, matched.imag):
+                size = signed(axis, 1.0)
+                store_levels(soft, place, axis * weight)
+                if bits == 4:
+                    size -= strength * (2 * step)
+                    store_levels(soft, place + 2 * width, size * weight)
+                distance = signed(size, 1.0) * scale - step
+                error, place = error - larger(distance * distance * -1.0, -100.0), place + width
+            store(errors, pattern * width + k, error)
 
 
 @kernel
-def _demap(carriers: Array, gains: Array, places: Array, weights: Array, soft: Array, errors: Array) -> None:
-    """Works on all carriers in order, which vectorises, and picks the data carriers afterwards."""
-    bits, count = soft.shape[2], carriers.shape[1]
-    matched, strength, levels = (
-        np.empty((2, count), np.float32),
-        np.empty(count, np.float32),
-        np.empty((2, 2, count), np.int8),
-    )
-    for symbol in range(len(carriers)):
-        for k in range(count):
-            product = carriers[symbol, k] * gains[symbol, k].conjugate()
-            matched[0, k], matched[1, k] = product.real, product.imag
-            strength[k] = gains[symbol, k].real ** 2 + gains[symbol, k].imag ** 2 + np.float32(1e-30)
-        for axis in range(2):
-            _demap_axis(
-                matched[axis],
-                strength,
-                weights,
-                0.5**0.5 if bits == 2 else 0.1**0.5,
-                bits == 4,
-                levels[axis],
-                errors[symbol & 3],
-            )
-        for bit in range(bits):
-            source, own = levels[bit & 1, bit >> 1], places[symbol & 3]
-            for n in range(len(own)):
-                soft[symbol, n, bit] = source[np.uint64(own[n])]
+def _weights(noise: Array, usual: float, full: float) -> Array:
+    """Less under an interferer."""
+    weights = np.empty(len(noise), np.float32)
+    for k in range(len(noise)):
+        weights[k] = full * usual / noise[k] if noise[k] > 2 * usual else full
+    return weights
+
+
+@kernel
+def _data_errors(by_pattern: Array, shares: Array, count: int) -> Array:
+    """Each carrier's mean over the symbols in which it holds data."""
+    means = np.zeros(by_pattern.shape[1], np.float64)
+    for pattern in range(4):
+        for k in range(len(means)):
+            means[k] += by_pattern[pattern, k] * shares[pattern, k] / count
+    return means
 
 
 @cache
@@ -66,29 +68,34 @@ def _error_curve(bits: int) -> tuple[Array, Array]:
     return noises, 2 * (distances**2).mean(axis=0) @ density / density.sum()
 
 
+def data_bits(soft: Array, geometry: Geometry) -> Array:
+    """What `Demapper.process` gives, by symbol, data carrier and bit."""
+    symbols = np.arange(len(soft))
+    result: Array = soft[symbols[:, None], :, geometry.data_places[symbols % 4]]
+    return result
+
+
 class Demapper:
     def __init__(self, geometry: Geometry, layer: Layer) -> None:
-        self._places, self._bits = geometry.data_places, layer.bits
-        self._has_data = np.array([np.bincount(own, minlength=geometry.carriers) for own in self._places], np.float32)
-        self._share = self._has_data.mean(axis=0, dtype=float)  # of symbols with data there
-        self._noise: Array = np.zeros(geometry.carriers)
+        self._count, self._bits = geometry.carriers, layer.bits
+        has_data = np.array([np.bincount(own, minlength=geometry.width) for own in geometry.data_places])
+        self._pattern_shares = has_data / np.maximum(has_data.mean(axis=0), 0.25)
+        self._carrier_shares = has_data.mean(axis=0) / geometry.data_carriers
+        self._noise: Array = np.zeros(geometry.width)
         self._strength = 0.0
         self._batches = 0
 
     def process(self, carriers: Array, gains: Array) -> tuple[Array, float]:
-        """Soft bits by symbol, data carrier and bit; and the mean squared error against what was really sent."""
-        strength = mean_power(gains[::8].copy())
+        """Soft bits by symbol, bit and carrier; and the mean squared error against what was really sent."""
+        strength, count = mean_power(gains), self._count
         self._batches += 1
         # Slowly, so that a fade's bits keep their low weight beside the others in the interleaver.
-        self._strength += (float(strength.sum()) / len(strength) - self._strength) / min(self._batches, 8)
-        usual = 2 * float(np.sort(self._noise)[len(strength) // 2]) + 1e-30
-        trust = np.where(self._noise > usual, usual / 2 / (self._noise + 1e-30), 1)  # less under an interferer
-        weights = (trust * _TYPICAL_SOFT * self._bits**0.5 / (self._strength + 1e-30)).astype(np.float32)
-        soft = np.empty((len(carriers), self._places.shape[1], self._bits), np.int8)
-        by_pattern = np.zeros((4, carriers.shape[1]), np.float32)
-        _demap(carriers, gains, self._places, weights, soft, by_pattern)
-        seen = (by_pattern * self._has_data).sum(axis=0)
+        self._strength += (float(strength.sum()) / count - self._strength) / min(self._batches, 8)
+        usual = float(np.sort(self._noise[:count])[count // 2]) + 1e-30
+        weights = _weights(self._noise, usual, _TYPICAL_SOFT * self._bits**0.5 / (self._strength + 1e-30))
+        soft = np.empty((len(carriers), self._bits, len(weights)), np.int8)
+        _demap(carriers, gains, weights, soft, by_pattern := np.zeros((4, len(weights)), np.float32))
         noises, shown = _error_curve(self._bits)
-        errors = np.interp(seen / np.maximum(self._share * len(carriers), 1), shown, noises)
+        errors = np.interp(_data_errors(by_pattern, self._pattern_shares, len(carriers)), shown, noises)
         self._noise += (errors * strength - self._noise) / min(self._batches, 8)
-        return soft, float(errors @ self._share) / self._places.shape[1]
+        return soft, float(errors @ self._carrier_shares)

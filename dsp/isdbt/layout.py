@@ -48,6 +48,11 @@ class Geometry:
         return 54 << self.mode
 
     @property
+    def width(self) -> int:
+        """Of a symbol in the receiver's arrays: its carriers, and zeros up to a whole vector."""
+        return self.carriers + -self.carriers % 16
+
+    @property
     def data_carriers(self) -> int:
         return 48 << self.mode
 

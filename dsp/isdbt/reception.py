@@ -8,11 +8,11 @@ import numpy as np
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.isdbt import tables, tmcc
 from gridsniff.dsp.isdbt.acquisition import Found
-from gridsniff.dsp.isdbt.demapper import Demapper
-from gridsniff.dsp.isdbt.equaliser import Equaliser
+from gridsniff.dsp.isdbt.demapper import Demapper, data_bits
+from gridsniff.dsp.isdbt.equaliser import Equaliser, by_symbol
 from gridsniff.dsp.isdbt.layer_decoder import Decoded, LayerDecoder
 from gridsniff.dsp.isdbt.layout import FRAME_SYMBOLS
-from gridsniff.dsp.isdbt.tracking import Tracker, pilot_rows
+from gridsniff.dsp.isdbt.tracking import Tracker
 from gridsniff.dsp.stream import Array, Tap
 
 _FEWEST_SYMBOLS = 12
@@ -32,41 +32,44 @@ class Reception:
         self.tmcc: tmcc.Tmcc | None = None
         self._tap = tap
         self._signalling = Tape(np.float32)
-        self._last_tmcc: Array = np.zeros(len(tables.TMCC_CARRIERS[self.geometry.mode]), np.complex64)
+        self._tmcc_carriers = np.array(tables.TMCC_CARRIERS[self.geometry.mode])
+        self._held: Array = np.zeros((0, self.geometry.width), np.complex64)  # symbols that wait for their gains
         self._frame_start = self._missed = 0
         self._waiting: list[tuple[Array, Array]] = []
         self._chain: tuple[Demapper, LayerDecoder] | None = None
         # Settle on the first samples, so that none of them is wasted.
-        count = tracker.available(tape)
+        first = np.empty((tracker.available(tape), self.geometry.width), np.complex64)
         for _ in range(2):
-            tracker.correct(pilot_rows(tracker.read(tape, count), self.geometry.pilots), 1.0)
+            tracker.correct(tracker.read(tape, first), 1.0)
         scout = Equaliser(self.geometry)
-        scout.learn(pilot_rows(tracker.read(tape, count), self.geometry.pilots))
+        scout.learn(tracker.read(tape, first))
         tracker.position += scout.delay
         self._equaliser = Equaliser(self.geometry)
 
     def _next_batch(self, count: int) -> tuple[Array, Array]:
-        tracker, equaliser = self.tracker, self._equaliser
-        carriers, guard = tracker.read(self._tape, count), tracker.guard_coherence(self._tape, count)
-        rows = pilot_rows(carriers, self.geometry.pilots)
+        """The carriers and their gains, four symbols late. The very first four are dropped."""
+        tracker, equaliser, held = self.tracker, self._equaliser, len(self._held)
+        joined = np.empty((held + count, self.geometry.width), np.complex64)
+        joined[:held], fresh = self._held, joined[held:]
+        rows, guard = tracker.read(self._tape, fresh), tracker.guard_coherence(self._tape, count)
         tracker.advance(count)
         if not tracker.correct(rows, guard):
             raise Lost("the pilots are gone")
         equaliser.learn(rows)
         tracker.steer(equaliser.delay)
         self._tape.drop_before(round(tracker.position) - self.geometry.symbol)
-        power = float(np.vdot(carriers, carriers).real) / count
-        for name, value in (("batches", 1), ("power", power), ("noise", equaliser.noise * self.geometry.carriers)):
-            self._totals[name] += value
-        carriers, gains = equaliser.process(carriers)
-        own = np.vstack((self._last_tmcc, carriers[:, tables.TMCC_CARRIERS[self.geometry.mode]]))
-        self._last_tmcc = own[-1]
-        self._signalling.append((own[1:] * own[:-1].conj()).real.sum(axis=1))
+        self._totals["batches"] += 1
+        self._totals["power"] += float(np.vdot(fresh, fresh).real) / count
+        self._totals["noise"] += equaliser.noise * self.geometry.carriers
+        gains = equaliser.process(rows)
+        with_last, self._held = joined[-4 * len(gains) - 1 : -4], joined[-5:]
+        self._signalling.append(soft := tmcc.soft_bits(with_last, self._tmcc_carriers))
         if self._tap:
+            shown = np.s_[:, : self.geometry.carriers]
             self._tap(
-                "symbols", {"carriers": carriers, "gains": gains, "tmcc_soft": self._signalling.data[-len(carriers) :]}
+                "symbols", {"carriers": with_last[1:][shown], "gains": by_symbol(gains)[shown], "tmcc_soft": soft}
             )
-        return carriers, gains
+        return with_last[1:], gains
 
     def _find_frame(self) -> None:
         soft = self._signalling.data
@@ -107,7 +110,7 @@ class Reception:
                     self._totals["demapped"] += 1
                     self._totals["error"] += error
                     if self._tap:
-                        self._tap("demapped", {"soft": soft, "error": error})
+                        self._tap("demapped", {"soft": data_bits(soft, self.geometry), "error": error})
                     yield self._chain[1].process(soft)
         if last and self._chain:
             yield self._chain[1].process(np.empty(0, np.int8), last=True)

@@ -4,11 +4,13 @@
 """
 
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from gridsniff.dsp.coding.crc import remainder
 from gridsniff.dsp.isdbt.layout import FRAME_SYMBOLS, MODULATIONS, PUNCTURING, Geometry, Layer, interleave_lengths
+from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array, Fields
 
 _SYNC = "0011010111101110"
@@ -70,22 +72,40 @@ def frame_bits(tmcc: Tmcc, mode: int, odd: bool) -> Array:
     return np.array(list(f"0{int(_SYNC, 2) ^ 0xFFFF * odd:016b}000{information}{parity:082b}"), np.uint8)
 
 
+@kernel
+def soft_bits(symbols: Array, carriers: Array) -> Array:
+    """Positive for 0: how far the TMCC carriers of each symbol but the first agree with the symbol before."""
+    soft = np.zeros(len(symbols) - 1, np.float32)
+    for n in range(len(soft)):
+        for k in carriers:
+            soft[n] += (symbols[n + 1, k] * symbols[n, k].conjugate()).real
+    return soft
+
+
+@lru_cache(maxsize=4)  # a frame nearly always repeats the last
+def _syndrome(protected: int) -> int:
+    return remainder(protected, _GENERATOR)
+
+
+@lru_cache(maxsize=4)
+def _parse(protected: int, mode: int) -> Tmcc:
+    text = f"{protected:0{FRAME_SYMBOLS}b}"
+    layers = tuple(_read_layer(text[start : start + 13], mode) for start in (28, 41, 54))
+    return Tmcc(layers, partial_reception=text[27] == "1", alarm=text[26] == "1")
+
+
 def read(soft: Array, mode: int) -> Tmcc | None:
     """From one frame's soft bits, positive for 0. None unless the parity holds, with the weakest bits free to flip."""
-    bits = (soft < 0).astype(np.uint8)
-    syndrome = remainder(int("".join(map(str, bits[_PROTECTED:].tolist())), 2), _GENERATOR)
-    flips: dict[int, tuple[int, ...]] = {0: ()}
-    for place in np.argsort(np.abs(soft[_PROTECTED:]))[: _DOUBTFUL_BITS if syndrome else 0].tolist():
-        flips |= {known ^ _BIT_SYNDROMES[place]: (*places, _PROTECTED + place) for known, places in flips.items()}
-    if syndrome not in flips:
-        return None
-    bits[list(flips[syndrome])] ^= 1
-    if not bits[_PROTECTED:].any():  # what a dead carrier gives
-        return None
-    text = "".join(map(str, bits.tolist()))
-    return Tmcc(
-        tuple(_read_layer(text[start : start + 13], mode) for start in (28, 41, 54)), text[27] == "1", text[26] == "1"
-    )
+    protected = int.from_bytes(np.packbits(soft[_PROTECTED:] < 0).tobytes())
+    if syndrome := _syndrome(protected):
+        flips = {0: 0}  # by the syndrome that they give
+        for place in np.argsort(np.abs(soft[_PROTECTED:]))[:_DOUBTFUL_BITS].tolist():
+            bit = 1 << FRAME_SYMBOLS - 1 - _PROTECTED - place
+            flips |= {known ^ _BIT_SYNDROMES[place]: bits | bit for known, bits in flips.items()}
+        if syndrome not in flips:
+            return None
+        protected ^= flips[syndrome]
+    return _parse(protected, mode) if protected else None  # a dead carrier gives zeros
 
 
 def sync_starts(soft: Array) -> list[int]:

@@ -11,7 +11,7 @@ from gridsniff.dsp.isdbt.acquisition import Found
 from gridsniff.dsp.isdbt.layout import RATE_HZ
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.functions import phasor, ramp
-from gridsniff.dsp.jit.lanes import LANES, load, load_split, store, store_split
+from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, load, load_split, power, store, store_split, total
 from gridsniff.dsp.stream import Array
 
 _SLEW = 2e-6  # the fastest that the window is moved, as a share of the clock: slow enough for the equaliser
@@ -19,54 +19,54 @@ _LEAST_COHERENCE = 0.25
 
 
 @kernel
-def _carriers(
-    samples: Array, starts: Array, offset: float, phases: Array, slopes: Array, size: int, count: int, turns: Array
-) -> Array:
-    """Windows of `size`, rid of `offset` cycles a sample; then the middle `count` bins, each symbol's under its own ramp."""
-    carriers, work = np.empty((len(starts), count), np.complex64), np.empty(2 * size, np.complex64)
-    spin, spectrum = np.empty(size, np.complex64), np.empty(size, np.complex64)
-    run, onward = ramp(0.0, -2 * np.pi * offset)
+def _carriers(samples: Array, timing: tuple[float, ...], shape: tuple[int, ...], turns: Array, carriers: Array) -> None:
+    """An FFT of each symbol, from the middle of its guard, and turned as if it began at the useful part.
+
+    The first useful part is at `body`. `offset` cycles a sample are taken out, with `phase` cycles at `body`.
+    `carriers` has the shape (symbol, width).
+    """
+    (body, period, phase, offset), (size, guard, count) = timing, shape
+    work, spin = np.empty(2 * size, np.complex64), np.empty(size, np.complex64)
+    run, onward = ramp(0.0, 2 * np.pi * (count // 2 / size - offset))  # this also brings the lowest carrier to bin 0
     for n in range(0, size, LANES):
         store_split(spin, n, run * (1 / size))
         run *= onward
-    lowest = size // 2 - count // 2
-    for symbol in range(len(starts)):
+    for symbol in range(len(carriers)):
+        start = max(0, int(body + period * symbol - guard / 2 + 0.5))
         for n in range(0, size, LANES):
-            store_split(work, n, load(samples, starts[symbol] + n) * load_split(spin, n))
-        source = fft.in_work(work, size, turns)
-        for n in range(lowest & -LANES, lowest + count, LANES):
-            store(spectrum, n, load_split(work, source + (n ^ size // 2)))
-        run, onward = ramp(phases[symbol], slopes[symbol])
-        for k in range(0, count - LANES, LANES):
-            store(carriers, symbol * count + k, load(spectrum, lowest + k) * run)
+            store_split(work, n, load(samples, start + n) * load_split(spin, n))
+        source, slope = fft.in_work(work, size, turns), 2 * np.pi / size * (body + period * symbol - start)
+        run, onward = ramp(slope * -(count // 2) - 2 * np.pi * (phase + offset * (start - body)), slope)
+        for k in range(0, count, LANES):
+            store(carriers, symbol * carriers.shape[1] + k, load_split(work, source + k) * run)
             run *= onward
-        run, _ = ramp(phases[symbol] + slopes[symbol] * (count - LANES), slopes[symbol])
-        store(carriers, (symbol + 1) * count - LANES, load(spectrum, lowest + count - LANES) * run)
-    return carriers
+        for k in range(count, carriers.shape[1]):
+            carriers[symbol, k] = 0
 
 
 @kernel
 def _guard_coherence(samples: Array, body: float, period: float, count: int, guard: int, size: int) -> float:
     """Between up to 32 samples of each guard but the first, and their copies."""
-    both, power = 0j, 1e-30
+    both, powers, runs = filled(0j), filled(1e-30), min(2, guard // LANES)
     for symbol in range(1, count):
-        for n in range(1, min(guard, 32) + 1):
-            place = int(body + period * symbol + 0.5) - n * max(1, guard // 32)
-            early, late = samples[place], samples[place + size]
-            both += late * early.conjugate()
-            power += early.real**2 + early.imag**2 + late.real**2 + late.imag**2
-    return 2 * abs(both) / power
+        for run in range(max(1, runs)):
+            place = int(body + period * symbol + 0.5) - LANES - run * (guard // 2)
+            early, late = load(samples, place), load(samples, place + size)
+            both, powers = both + late * conjugate(early), powers + power(early) + power(late)
+    return float(2 * abs(total(both)) / total(powers) * max(1, LANES / guard))
 
 
 @kernel
-def _row_turns(rows: Array) -> tuple[Array, float]:
-    """Each pilot's turn from row to row, summed; and the later rows' power."""
-    turns, power = np.zeros(rows.shape[1], np.complex64), np.float32(1e-30)
+def _row_turns(rows: Array) -> tuple[Array, complex, float]:
+    """Each pilot's turn from row to row, summed; the sum of those; and the later rows' power."""
+    turns, whole, energy = np.zeros(rows.shape[1], np.complex64), 0j, np.float32(1e-30)
     for row in range(1, len(rows)):
         for k in range(len(turns)):
             turns[k] += rows[row, k] * rows[row - 1, k].conjugate()
-            power += rows[row, k].real ** 2 + rows[row, k].imag ** 2
-    return turns, float(power)
+            energy += rows[row, k].real ** 2 + rows[row, k].imag ** 2
+    for turn in turns:
+        whole += complex(turn)
+    return turns, whole, float(energy)
 
 
 @kernel
@@ -82,9 +82,9 @@ def _turn_slope(turns: Array, common: float) -> float:
 
 
 @kernel
-def pilot_rows(carriers: Array, pilots: Array) -> Array:
+def _pilot_rows(carriers: Array, pilots: Array) -> Array:
     """The channel on every third carrier, one row for each four symbols. The first symbol's number is 0 mod 4."""
-    rows = np.empty((len(carriers) // 4, carriers.shape[1] // 3), np.complex64)
+    rows = np.empty((len(carriers) // 4, len(pilots) // 3), np.complex64)
     for row in range(len(rows)):
         for k in range(rows.shape[1]):
             rows[row, k] = carriers[4 * row + (k & 3), 3 * k] * (np.float32(1) / pilots[3 * k])
@@ -113,14 +113,13 @@ class Tracker:
     def available(self, tape: Tape) -> int:
         return min(self.count, int((tape.end - self.position) / (self._period + 0.1)) // 4 * 4)
 
-    def read(self, tape: Tape, count: int) -> Array:
-        size, count_each = self.geometry.fft_size, self.geometry.carriers
-        bodies = self.position + (self._period + self._slew) * np.arange(count)
-        starts = np.maximum(np.rint(bodies - self.geometry.guard / 2).astype(np.int64), tape.start)
-        slopes = 2 * np.pi / size * (bodies - starts)
-        phases = slopes * -(count_each // 2) - 2 * np.pi * (self._phase + self._offset * (starts - self.position))
-        starts -= tape.start
-        return _carriers(tape.data, starts, self._offset, phases, slopes, size, count_each, fft.twiddles(size))
+    def read(self, tape: Tape, carriers: Array) -> Array:
+        """Fills `carriers` with the next symbols, and returns their pilots' rows."""
+        geometry = self.geometry
+        timing = self.position - tape.start, self._period + self._slew, self._phase, self._offset
+        shape = geometry.fft_size, geometry.guard, geometry.carriers
+        _carriers(tape.data, timing, shape, fft.twiddles(geometry.fft_size), carriers)
+        return _pilot_rows(carriers, geometry.pilots)
 
     def guard_coherence(self, tape: Tape, count: int) -> float:
         body, geometry = self.position - tape.start, self.geometry
@@ -133,9 +132,8 @@ class Tracker:
 
     def correct(self, rows: Array, guard_coherence: float) -> bool:
         """Steer by how the pilots turned from row to row. False if they no longer repeat, or the guard has moved."""
-        turns, power = _row_turns(rows)
-        whole = complex(turns.sum())
-        coherence, common = abs(whole) / power, cmath.phase(whole)
+        turns, whole, energy = _row_turns(rows)
+        coherence, common = abs(whole) / energy, cmath.phase(whole)
         if coherence < _LEAST_COHERENCE or guard_coherence < 0.3 * coherence:
             return False
         slope = _turn_slope(turns, common)

@@ -26,7 +26,7 @@ class _ComplexType(types.Type):  # type: ignore[misc]
 
 
 _REAL, _COMPLEX = _RealType("real lanes"), _ComplexType("complex lanes")
-_KINDS = {types.float32: _REAL, types.complex64: _COMPLEX}
+_KINDS = {types.float32: _REAL, types.complex64: _COMPLEX, types.int8: None}
 
 
 @extending.register_model(_RealType)
@@ -145,6 +145,16 @@ def store_woven(code: _Code, array: Any, index: Any, strands: Any) -> None:
     front, back = (code.shuffle(parts[a], parts[b], list(range(2 * LANES))) for a, b in ((0, 1), (-1, -1)))
     woven = code.shuffle(front, back, [LANES * strand + lane for lane in range(LANES) for strand in range(len(parts))])
     code.builder.store(woven, code.builder.bitcast(code.pointers(array, index)[0], woven.type.as_pointer()), align=4)
+
+
+@_operation(lambda *kinds: types.void)
+def store_levels(code: _Code, array: Any, index: Any, values: Any) -> None:
+    """Rounded and limited to +-127, into an int8 array."""
+    builder, (levels,) = code.builder, code.parts(values)
+    for comparison, limit in (("<", _VECTOR([127.0] * LANES)), (">", _VECTOR([-127.0] * LANES))):
+        levels = builder.select(builder.fcmp_ordered(comparison, levels, limit), levels, limit)
+    narrow = builder.fptosi(code.call("rint", [levels]), ir.VectorType(ir.IntType(8), LANES))
+    builder.store(narrow, builder.bitcast(code.pointers(array, index)[0], narrow.type.as_pointer()), align=1)
 
 
 @_operation(lambda array, index: _COMPLEX)
