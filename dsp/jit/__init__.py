@@ -9,6 +9,7 @@ from numba import njit
 from numba.core import event
 
 from gridsniff.dsp import compiling
+from gridsniff.dsp.jit import sharing
 from gridsniff.dsp.jit.cache import ForgivingCache
 from gridsniff.dsp.jit.pipeline import LeanCompiler
 
@@ -44,3 +45,10 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError):  # no directory is writable
         compiled._cache = ForgivingCache(function)
     return cast(Function, compiled)
+
+
+def shared_kernel(function: Function) -> Function:
+    """For a large one that both Python and other kernels call."""
+    compiled = kernel(function)
+    sharing.SHARED[sharing.full_name(compiled)] = compiled
+    return compiled

@@ -11,6 +11,8 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from gridsniff.dsp.jit import sharing
+
 
 def _called(function: Any) -> Iterator[Any]:
     """The kernels that a function calls, directly or not."""
@@ -27,14 +29,17 @@ class _CheckedCode(CompileResultCacheImpl):  # type: ignore[misc]
     """Damaged machine code unpickles without complaint, and then crashes whoever runs it."""
 
     def reduce(self, compiled: Any) -> tuple[int, bytes]:
-        content = dumps(super().reduce(compiled))
+        content = dumps((sharing.callees(compiled.library), super().reduce(compiled)))
         return zlib.crc32(content), content
 
     def rebuild(self, context: Any, stored: tuple[int, bytes]) -> Any:
         check, content = stored
         if zlib.crc32(content) != check:
             raise ValueError("the cached kernel is damaged")
-        return super().rebuild(context, pickle.loads(content))
+        callees, reduced = pickle.loads(content)
+        for callee in callees:
+            sharing.provide(*callee)
+        return super().rebuild(context, reduced)
 
 
 class ForgivingCache(FunctionCache):  # type: ignore[misc]

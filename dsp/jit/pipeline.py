@@ -2,6 +2,7 @@
 
 - Passes for what no kernel uses are left out: closures, `with`, array expressions and unrolling.
 - A kernel that another calls is only linked in. numba would also optimise and assemble it alone, with a Python wrapper.
+  A shared one is called by its address.
 - Allocation, `min`, `max` and complex products come from primitives.py, and a square is a product.
 
 Whatever this cannot compile goes numba's usual way.
@@ -19,6 +20,7 @@ from numba.core.compiler_machinery import FunctionPass, PassManager, register_pa
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing.templates import AbstractTemplate
 
+from gridsniff.dsp.jit import sharing
 from gridsniff.dsp.jit.primitives import STAND_INS, complex_product
 
 _LEFT_OUT = {
@@ -105,7 +107,14 @@ def _linked(function: Any, state: Any) -> Any:
     return marker
 
 
-_LINKED: dict[Any, Any] = {}
+_CALLED: dict[Any, Any] = {}
+
+
+def _stand_in(kernel: Any, state: Any) -> Any:
+    if kernel not in _CALLED:
+        is_shared = sharing.full_name(kernel) in sharing.SHARED
+        _CALLED[kernel] = sharing.by_address(kernel) if is_shared else _linked(kernel.py_func, state)
+    return _CALLED[kernel]
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
@@ -126,7 +135,7 @@ class _Substitution(FunctionPass):  # type: ignore[misc]
             elif operation == "call" and value.func.name in named and not value.kws:
                 callee, naming = named[value.func.name]
                 if isinstance(callee, Dispatcher):
-                    stand_in = _LINKED[callee] = _LINKED.get(callee) or _linked(callee.py_func, state)
+                    stand_in = _stand_in(callee, state)
                 else:
                     stand_in = STAND_INS.get(callee) if len(value.args) == 2 else None
                 if stand_in:
