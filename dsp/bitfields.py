@@ -1,13 +1,16 @@
 """Bit layouts written as tables, most significant bit first."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, cast
 
 ADDRESS_BITS = 48
 
 
 class Malformed(ValueError):
     """The bytes do not fit their layout; the message says how."""
+
+
+class Reader(Protocol):
+    def __call__(self, data: bytes, start: int = 0) -> dict[str, Any]: ...
 
 
 class Layout:
@@ -24,17 +27,23 @@ class Layout:
             remaining -= width
             if name != "_":
                 self._fields.append((name, remaining, (1 << width) - 1))
-        # Written out as one expression, as namedtuple does, since every frame reads several layouts.
-        terms = (
-            f"{name!r}: (whole >> {shift} & {mask})" + ".to_bytes(6).hex(':')" * (mask.bit_length() == ADDRESS_BITS)
-            for name, shift, mask in self._fields
-        )
-        self._split: Callable[[int], dict[str, Any]] = eval(f"lambda whole: {{{', '.join(terms)}}}")
+        self.read = self.reader(**{name: name for name, _, _ in self._fields})
 
-    def read(self, data: bytes, start: int = 0) -> dict[str, Any]:
-        if len(data) - start < self.size:
-            raise Malformed(f"needs {start + self.size} bytes, has {len(data)}")
-        return self._split(int.from_bytes(data[start : start + self.size]))
+    def _too_short(self, data: bytes, start: int) -> None:
+        raise Malformed(f"needs {start + self.size} bytes, has {len(data)}")
+
+    def reader(self, **wanted: str | None) -> Reader:
+        """Gives just these keys, each with the field that it names, or with None for the caller to fill in.
+
+        It is written out as one expression, as namedtuple does, since every frame reads several layouts.
+        """
+        terms: dict[str | None, str] = {None: "None"}
+        for name, shift, mask in self._fields:
+            terms[name] = f"(whole >> {shift} & {mask})" + ".to_bytes(6).hex(':')" * (mask.bit_length() == ADDRESS_BITS)
+        whole = f"(whole := number(data[start : start + {self.size}]))"
+        fields = ", ".join(f"{key!r}: {terms[name]}" for key, name in wanted.items()).replace("(whole", f"({whole}", 1)
+        source = f"lambda data, start=0: {{{fields}}} if len(data) - start >= {self.size} else too_short(data, start)"
+        return cast(Reader, eval(source, {"number": int.from_bytes, "too_short": self._too_short}))
 
     def pack(self, **values: int | bytes) -> bytes:
         """Fields that are not given are zero."""

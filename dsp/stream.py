@@ -47,7 +47,7 @@ class SampleBlock:
         return self if self.time_s is None else replace(self, time_s=self.time_s + seconds)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Record:
     """One result. `fields` is ready for JSON; `data` is bulk content that JSON does not carry."""
 
@@ -56,6 +56,13 @@ class Record:
     fields: Fields
     data: Any = None
     time_s: float | None = None  # Unix time, where the decoder knows it
+
+    def __init__(
+        self, kind: str, offset_s: float, fields: Fields, data: Any = None, time_s: float | None = None
+    ) -> None:
+        """A frozen class's own takes three times as long."""
+        own = self.__dict__
+        own["kind"], own["offset_s"], own["fields"], own["data"], own["time_s"] = kind, offset_s, fields, data, time_s
 
 
 class Decoder(Protocol):

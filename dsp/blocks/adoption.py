@@ -63,6 +63,10 @@ class Adoption(Generic[Set]):
     def trusted(self, kind: str) -> list[Set]:
         return self._held[kind] or [self._first[kind]]
 
+    def only(self, kind: str) -> Set | None:
+        """The confirmed set, if there is just one."""
+        return held[0] if len(held := self._held[kind]) == 1 else None
+
     def holds(self, kind: str, conventions: Set) -> bool:
         return conventions in self._held[kind]
 
@@ -75,20 +79,16 @@ class Adoption(Generic[Set]):
         if conventions != self._first[kind]:
             self.events.append({"event": event, **self._described(kind, conventions)})
 
-    def confirm(self, kind: str, conventions: Set) -> None:
-        """A frame that was read with this set has passed a strong check."""
+    def confirm(self, kind: str, conventions: Set, frames: int = 1) -> None:
+        """Frames that were read with this set have passed a strong check."""
         held = self._held[kind]
-        if held and held[0] is conventions:  # as for nearly every frame
-            standing = self._standing[kind, conventions]
-            standing.frames, standing.misses = standing.frames + 1, 0
-            return
         if conventions in held:
             held.remove(conventions)
         else:
             self._report("conventions_adopted", kind, conventions)
         held.insert(0, conventions)
         standing = self._standing.setdefault((kind, conventions), _Standing())
-        standing.frames, standing.misses = standing.frames + 1, 0
+        standing.frames, standing.misses = standing.frames + frames, 0
         if len(held) > _MOST_SETS:
             self._let_go(kind, held[-1])
 

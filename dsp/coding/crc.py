@@ -14,14 +14,14 @@ def remainder(value: int, generator: int) -> int:
     return value
 
 
-_CRC8 = bytes(remainder(byte << 8, 0x107) for byte in range(256))
+CRC8_STEP = bytes(remainder(byte << 8, 0x107) for byte in range(256))
 
 
 def crc8(data: bytes) -> int:
     """x^8 + x^2 + x + 1."""
     register = 0
     for byte in data:
-        register = _CRC8[register ^ byte]
+        register = CRC8_STEP[register ^ byte]
     return register
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
-_PARTS = 6
+SHAPE_PARTS = 6
 
 
 @kernel
@@ -30,9 +30,13 @@ def smooth_noise(raw: Array, count: float, reach: int) -> Array:
     return smooth
 
 
+def shape_in_db(powers: list[float]) -> list[float]:
+    """From their mean."""
+    mean = sum(powers) / SHAPE_PARTS + 1e-30
+    return [10 * math.log10((power + 1e-30) / mean) for power in powers]
+
+
 def channel_shape(gain: Array) -> list[float]:
-    """Each sixth of the band, in dB from their mean."""
-    parts = gain[: len(gain) - len(gain) % _PARTS].reshape(_PARTS, -1)
-    powers = [power.real + 1e-30 for power in np.vecdot(parts, parts).tolist()]
-    mean = sum(powers) / _PARTS
-    return [10 * math.log10(power / mean) for power in powers]
+    """Of each sixth of the band."""
+    parts = gain[: len(gain) - len(gain) % SHAPE_PARTS].reshape(SHAPE_PARTS, -1)
+    return shape_in_db(np.vecdot(parts, parts).real.tolist())

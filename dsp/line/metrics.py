@@ -1,6 +1,6 @@
 """Counts what a decoder heard on a line in one interval."""
 
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 
 from gridsniff.dsp.stream import Fields, Record
 from gridsniff.dsp.units import decibels, share
@@ -14,6 +14,7 @@ class Overlaps:
 
     def __init__(self) -> None:
         self._recent: deque[tuple[float, float, int, Record]] = deque(maxlen=2)
+        self._busy_to_s = -float("inf")
 
     def partner(self, record: Record) -> Record | None:
         own = record.fields["phy"] if record.kind == "frame" else record.fields
@@ -21,7 +22,7 @@ class Overlaps:
             return None
         start_s, end_s = record.offset_s + _TOUCHING_S, record.offset_s + own["duration_s"] - _TOUCHING_S
         found = None
-        for first_s, last_s, channel, other in self._recent:
+        for first_s, last_s, channel, other in self._recent if start_s < self._busy_to_s else ():
             if (
                 start_s < last_s
                 and first_s < end_s
@@ -30,6 +31,8 @@ class Overlaps:
             ):
                 found = other
         self._recent.append((start_s, end_s, own["channel"], record))
+        if end_s > self._busy_to_s:
+            self._busy_to_s = end_s
         return found
 
 
@@ -62,8 +65,8 @@ class Tally:
         self.listened_s = self.busy_s = 0.0
         self.coherent_frames = 0
         self.collisions = Collisions()
-        self._by_scheme: Counter[str] = Counter()
-        self._by_result: Counter[str] = Counter()
+        self._by_scheme: defaultdict[str, int] = defaultdict(int)
+        self._by_result = {"ok": 0, "bad": 0, "unchecked": 0}
         self._snr_count, self._snr_sum, self._snr_range = 0, 0.0, (float("inf"), -float("inf"))
         self._noise_count, self._noise_sum = 0, 0.0
 
@@ -85,9 +88,9 @@ class Tally:
         low, high = self._snr_range if self._snr_count else (None, None)
         return {
             "frames": {
-                "total": self._by_result.total(),
+                "total": sum(self._by_result.values()),
                 "by_scheme": dict(self._by_scheme),
-                "by_result": {result: self._by_result[result] for result in ("ok", "bad", "unchecked")},
+                "by_result": dict(self._by_result),
                 "coherent": self.coherent_frames,
             },
             "collisions": self.collisions.describe(),

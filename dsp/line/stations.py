@@ -1,19 +1,19 @@
 """How well one station is heard."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.timestamps import iso_time
+
+Shape = Callable[[], list[float]]  # a channel's, in dB; it is worked out only if it is wanted
+_RECENT, _USUAL = 8, 512  # frames, in the running means
 
 
 @dataclass(slots=True)
 class Moment:
     clock_s: float  # never steps
     time_s: float | None
-
-
-def _blend(mean: float | None, value: float, weight: float) -> float:
-    return value if mean is None else mean + (value - mean) * weight
 
 
 def rounded(value: float | None) -> float | None:
@@ -37,19 +37,23 @@ class HeardStation:
         self.heard_s, self.last_heard = now.clock_s, now.time_s
         self.first_heard = self.first_heard or now.time_s
 
-    def sent_frame(self, quality: Fields) -> None:
-        self.frames += 1
-        recent = 1 / self.frames if self.frames < 8 else 1 / 8
-        if (snr_db := quality.get("snr_db")) is not None:
-            self.snr_db = _blend(self.snr_db, snr_db, recent)
-            self.usual_snr_db = _blend(self.usual_snr_db, snr_db, 1 / min(self.frames, 512))
-        if (level_db := quality.get("level_db")) is not None:
-            self.level_db = _blend(self.level_db, level_db, recent)
-        if (margin_db := quality.get("margin_db")) is not None:
-            self.margin_db = _blend(self.margin_db, margin_db, recent)
-        if quality.get("shape") and (self.frames < 4 or not self.frames % 8):
-            new = quality["shape"]()
-            self.shape_db = [round(5 * (old + now)) / 10 for old, now in zip(self.shape_db or new, new, strict=False)]
+    def sent_frame(self, quality: Fields, shape: Shape | None) -> None:
+        self.frames = frames = self.frames + 1
+        recent = 1.0 / frames if frames < _RECENT else 1.0 / _RECENT
+        if (new := quality.get("snr_db")) is not None:
+            old, usual = self.snr_db, self.usual_snr_db
+            self.snr_db = new if old is None else old + (new - old) * recent
+            self.usual_snr_db = (
+                new if usual is None else usual + (new - usual) / (frames if frames < _USUAL else _USUAL)
+            )
+        if (new := quality.get("level_db")) is not None:
+            self.level_db = new if (old := self.level_db) is None else old + (new - old) * recent
+        if (new := quality.get("margin_db")) is not None:
+            self.margin_db = new if (old := self.margin_db) is None else old + (new - old) * recent
+        if shape and (frames < 4 or not frames % 8):
+            parts = shape()
+            pairs = zip(self.shape_db or parts, parts, strict=False)
+            self.shape_db = [(5.0 * (before + now) + 0.5) // 1.0 / 10.0 for before, now in pairs]
 
     def reception(self, clock_s: float) -> Fields:
         fade_db = None if self.snr_db is None or self.usual_snr_db is None else self.snr_db - self.usual_snr_db

@@ -7,7 +7,7 @@ from functools import partial
 
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
-from gridsniff.dsp.line.carriers import channel_shape
+from gridsniff.dsp.line.carriers import channel_shape, shape_in_db
 from gridsniff.dsp.line.clock import StreamClock
 from gridsniff.dsp.line.condition import LineCondition
 from gridsniff.dsp.line.metrics import Overlaps, Tally
@@ -15,11 +15,12 @@ from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE, CHOICES, USUAL, Conventions
 from gridsniff.dsp.prime.listener import ChannelListener, OffsetFinder
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
+from gridsniff.dsp.prime.phy.clear_run import PARTS, ClearRun
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header import passing_checks
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
 from gridsniff.dsp.prime.phy.heard import Heard
-from gridsniff.dsp.prime.phy.layout import BAND_HZ, FORMS, RATE_HZ
+from gridsniff.dsp.prime.phy.layout import BAND_HZ, BY_PROTOCOL, FORMS, RATE_HZ, Scheme
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Frame, Method
 from gridsniff.dsp.prime.phy.receiver import CHUNK, Receiver
@@ -31,6 +32,16 @@ _MOST_IN_DOUBT = 4
 _SAME_START_S = 0.005
 _CLEAR_PREAMBLE = 0.6
 _CLEAR_MARGIN = 10 ** (3 / 10)
+
+
+def _phy(frame_type: str, channel: int, scheme: Scheme, symbols: int, length: int) -> Fields:
+    return {
+        "frame_type": frame_type,
+        "channel": channel,
+        "scheme": scheme.name,
+        "symbols": symbols,
+        "duration_s": length / RATE_HZ,
+    }
 
 
 class PrimeDecoder(SlicedDecoder):
@@ -51,7 +62,9 @@ class PrimeDecoder(SlicedDecoder):
     ) -> None:
         self._chunk = CHUNK // 4 if max_offset_hz else CHUNK  # a correction takes hold only in the next one
         super().__init__(self._chunk / RATE_HZ)
-        self._wanted, self._method, self._tap = channels, Method(effort, hard_decisions, slope_only), tap
+        self._wanted, self._tap = channels, tap
+        reads_runs = not (tap or max_offset_hz or hard_decisions or slope_only)
+        self._method = Method(effort, hard_decisions, slope_only, reads_runs)
         self.conventions = Adoption(USUAL, CHOICES, BY_FRAME_TYPE, conventions or {})
         self._offsets = OffsetFinder(self.conventions, max_offset_hz)
         self._analyser = Analyser(sna, payload == "headers", hold_s, silence_s)
@@ -110,6 +123,11 @@ class PrimeDecoder(SlicedDecoder):
         events, self.conventions.events = self.conventions.events, []
         return records + [Record("event", round(self._clock.now_s, 6), event) for event in events]
 
+    def _doubt_others(self, confirmed: Conventions) -> None:
+        if self._doubtful:
+            variants = (replace(confirmed, header_crc=one) for one in self.conventions.open_values("header_crc"))
+            self._doubtful -= Counter(dict.fromkeys(variants, _MOST_IN_DOUBT))
+
     def _confirm(self, fit: HeaderFit) -> None:
         """Now and then a header passes two kinds of check. It counts only if no header comes that tells them apart."""
         form, open_checks = fit.header.form, self.conventions.open_values("header_crc")
@@ -118,14 +136,16 @@ class PrimeDecoder(SlicedDecoder):
             in_doubt = sum(variant in open_checks for variant in passing_checks(fit.bits, form)) > 1
             if in_doubt and self._doubtful[fit.conventions] < _MOST_IN_DOUBT:
                 return
-        elif self._doubtful:
-            variants = (replace(fit.conventions, header_crc=variant) for variant in open_checks)
-            self._doubtful -= Counter(dict.fromkeys(variants, _MOST_IN_DOUBT))
+        else:
+            self._doubt_others(fit.conventions)
         self.conventions.confirm(form.name, fit.conventions)
 
-    def _hear(self, channel: ChannelListener, heard: Iterable[Heard]) -> list[Record]:
+    def _hear(self, channel: ChannelListener, heard: Iterable[Heard | ClearRun]) -> list[Record]:
         records = []
         for one in heard:
+            if isinstance(one, ClearRun):
+                records += self._hear_run(one, channel.number)
+                continue
             offset_s = millionths(self._clock.start_s + max(0.0, one.position) / RATE_HZ)
             duration_s = one.length / RATE_HZ
             self._tally.busy_s += duration_s / len(self._channels)
@@ -152,34 +172,48 @@ class PrimeDecoder(SlicedDecoder):
         self._spread_starts_s.append(offset_s)
         return first
 
+    def _quality(self, scheme: Scheme, snr: float, mer: float, power: float, ber: float) -> Fields:
+        usable = snr if scheme.coded else min(snr, mer)  # a code rides out notches
+        return {
+            "snr_db": decibels(snr),
+            "mer_db": decibels(mer),
+            "level_db": decibels(power),
+            "level_unit": self._level_unit,
+            "pre_fec_ber": millionths(ber),
+            "margin_db": decibels(usable / scheme.textbook_snr),
+        }
+
+    def _hear_run(self, run: ClearRun, channel: int) -> list[Record]:
+        self._doubt_others(run.conventions)
+        self.conventions.confirm("A", run.conventions, len(run.frames))
+        records, clock, busy = [], self._clock, 0
+        for position, length, pdu, figures in run.frames:
+            protocol, symbols, _, snr, mer, power, ber = figures[:PARTS]
+            scheme, offset_s = BY_PROTOCOL[int(protocol)], millionths(clock.start_s + position / RATE_HZ)
+            phy, quality = _phy("A", channel, scheme, int(symbols), length), self._quality(scheme, snr, mer, power, ber)
+            shape = partial(shape_in_db, figures[PARTS:])
+            heard = HeardPdu(pdu, offset_s, clock.listened_s(offset_s), self._time_at(offset_s), phy, quality, shape)
+            records += self._analyser.hear(heard)
+            busy += length
+        self._tally.busy_s += busy / RATE_HZ / len(self._channels)
+        return records
+
     def _pdu(self, one: Heard, frame: Frame, fit: HeaderFit, channel: int, offset_s: float) -> HeardPdu:
         scheme, measured = frame.header.scheme, frame.quality
         self._tally.coherent_frames += frame.passes > 0
-        phy = {"frame_type": one.frame_type, "channel": channel, "scheme": scheme.name, "symbols": frame.header.symbols}
-        phy["duration_s"] = millionths(one.length / RATE_HZ)
-        if one.recovered:
-            phy["recovered"] = True
-        usable = measured.snr if scheme.coded else min(measured.snr, measured.mer)  # a code rides out notches
-        quality = {
-            "snr_db": decibels(measured.snr),
-            "mer_db": decibels(measured.mer),
-            "level_db": decibels(measured.power),
-            "level_unit": self._level_unit,
-            "pre_fec_ber": millionths(frame.pre_fec_ber),
-            "margin_db": decibels(usable / scheme.textbook_snr),
-        }
-        # A coded frame's errors come in bursts, which do not repeat from frame to frame.
-        clear = scheme.coded or measured.mer > _CLEAR_MARGIN * scheme.textbook_snr
-        times = (offset_s, self._clock.listened_s(offset_s), self._time_at(offset_s))
+        phy = _phy(one.frame_type, channel, scheme, frame.header.symbols, one.length)
         return HeardPdu(
             frame.pdu,
-            *times,
-            phy,
-            quality,
-            clear,
-            fit.needs_proof,
-            partial(self._confirm, fit),
-            partial(channel_shape, fit.line.gain),
+            offset_s,
+            self._clock.listened_s(offset_s),
+            self._time_at(offset_s),
+            phy | {"recovered": True} if one.recovered else phy,
+            self._quality(scheme, measured.snr, measured.mer, measured.power, frame.pre_fec_ber),
+            shape=partial(channel_shape, fit.line.gain),
+            # A coded frame's errors come in bursts, which do not repeat from frame to frame.
+            clear=scheme.coded or measured.mer > _CLEAR_MARGIN * scheme.textbook_snr,
+            needs_proof=fit.needs_proof,
+            on_proof=partial(self._confirm, fit),
         )
 
     def shed(self, shedding: bool) -> None:

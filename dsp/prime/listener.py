@@ -9,6 +9,7 @@ from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.line.front_end import FrontEnd
 from gridsniff.dsp.prime import spread, tuning
 from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime.phy.clear_run import ClearRun
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
 from gridsniff.dsp.prime.phy.heard import BURST, Heard
@@ -46,7 +47,7 @@ class OffsetFinder:
         return (
             heard.fit
             for heard in (*listener.process(samples), *listener.finish())
-            if heard.fit and not heard.fit.needs_proof
+            if isinstance(heard, Heard) and heard.fit and not heard.fit.needs_proof
         )
 
     def search(self, samples: Array, first: SampleBlock, number: int) -> None:
@@ -70,7 +71,7 @@ class ChannelListener:
         if offsets.offset_hz:
             self.front.retune(offsets.offset_hz)
 
-    def process(self, samples: Array) -> Iterator[Heard]:
+    def process(self, samples: Array) -> Iterator[Heard | ClearRun]:
         heard = self._sorted_out(self.receiver.process(self.front.process(samples)))
         return self._steering(heard) if self._offsets.max_offset_hz else heard
 
@@ -80,9 +81,12 @@ class ChannelListener:
         count = round((before_s + after_s) * self._first.rate_hz)
         return self.front.recent.read(start, count)
 
-    def _sorted_out(self, heard: Iterator[Heard]) -> Iterator[Heard]:
+    def _sorted_out(self, heard: Iterator[Heard | ClearRun]) -> Iterator[Heard | ClearRun]:
         rate_hz, center_hz = self._first.rate_hz, self._first.center_hz if self._first.is_complex else None
         for one in heard:
+            if isinstance(one, ClearRun):
+                yield one
+                continue
             unread = one.result in (BURST, "header_crc")
             around = self._around(one, spread.BEFORE_S, spread.AFTER_S) if unread else None
             if around is not None and spread.spans_channels(around, rate_hz, center_hz, self.number):
@@ -90,9 +94,10 @@ class ChannelListener:
             elif one.result != BURST:
                 yield one
 
-    def _steering(self, heard: Iterator[Heard]) -> Iterator[Heard]:
+    def _steering(self, heard: Iterator[Heard | ClearRun]) -> Iterator[Heard | ClearRun]:
         offsets, errors_hz = self._offsets, []
         for one in heard:
+            assert isinstance(one, Heard), "a steered receiver reads no runs"
             at_s = self._first.offset_s + one.position / RATE_HZ
             if one.fit:
                 errors_hz.append(_error_hz(one.fit))
@@ -105,6 +110,6 @@ class ChannelListener:
             offsets.offset_hz += 0.25 * float(np.median(errors_hz))
         self.front.retune(offsets.offset_hz)
 
-    def finish(self) -> Iterator[Heard]:
+    def finish(self) -> Iterator[Heard | ClearRun]:
         yield from self._sorted_out(self.receiver.process(self.front.flush()))
         yield from self._sorted_out(self.receiver.finish())

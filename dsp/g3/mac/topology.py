@@ -103,7 +103,7 @@ class Topology:
             station.silent = False
             self.events.append({"event": "node_returned", "subnet": name, "address": sender})
         station.is_alive(Moment(self._clock_s, time_s))
-        station.sent_frame(quality)
+        station.sent_frame(quality, quality.get("shape"))
 
     def link(self, name: str, source: str, destination: str | None) -> Link | None:
         if destination in (None, BROADCAST):

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from gridsniff.dsp.line.stations import Shape
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.connections import Connections
 from gridsniff.dsp.prime.mac.dissect import Dissection, dissect, fitting_versions
@@ -23,10 +24,10 @@ class HeardPdu:
     time_s: float | None
     phy: Fields | None
     quality: Fields
+    shape: Shape | None = None  # of its channel; worked out only if it is wanted
     clear: bool = True  # heard with margin to spare
     needs_proof: bool = False  # it is no frame unless its CRC-32 passes
     on_proof: Callable[[], None] | None = None
-    shape: Callable[[], list[float]] | None = None  # of its channel; worked out only if it is wanted
 
 
 def _withhold(fields: Fields, pdu: bytes, dissection: Dissection | None) -> None:
@@ -65,13 +66,15 @@ class Analyser:
 
     def hear(self, heard: HeardPdu) -> list[Record]:
         pdu, doubtful = heard.pdu, False
-        verdict = self.subnets.check(pdu)
-        if verdict.integrity == "ok" and verdict.key:
-            self.subnets.add(verdict.key, verdict.version and layouts.BEACONS[verdict.version].read(pdu)["sna"])
-        elif verdict.integrity == "unchecked" and is_generic(pdu) and fitting_versions(pdu):
+        integrity, key, version = verdict = self.subnets.check(pdu)
+        if key and integrity == "ok":
+            self.subnets.add(key, version and layouts.BEACONS[version].read(pdu)["sna"])
+            if not self._held:
+                return self._proven(heard, key, version)
+        elif integrity == "unchecked" and is_generic(pdu) and fitting_versions(pdu):
             doubtful = not self.subnets.witness(pdu, heard.clear)
         if not doubtful and not self._held:
-            return self._records(heard, verdict if verdict.integrity != "unchecked" else self.subnets.check(pdu))
+            return self._records(heard, verdict if integrity != "unchecked" else self.subnets.check(pdu))
         self._held.append((heard, doubtful))
         return self._release(heard.offset_s)
 
@@ -101,37 +104,52 @@ class Analyser:
         return [Record("event", offset_s, event) for event in events]
 
     def _records(self, heard: HeardPdu, verdict: Verdict) -> list[Record]:
-        pdu, key = heard.pdu, verdict.key
-        is_proven = verdict.integrity == "ok" and key is not None
-        if is_proven:
-            if heard.on_proof:
-                heard.on_proof()
-        elif heard.needs_proof:
+        integrity, key, version = verdict
+        if key and integrity == "ok":
+            return self._proven(heard, key, version)
+        if heard.needs_proof:
             failure = {"reason": "header_crc", "duration_s": (heard.phy or {}).get("duration_s")}
             return [Record("failure", heard.offset_s, failure)]
-        dissection = dissect(pdu, verdict.version or self.topology.version(key))
-        if dissection and verdict.integrity == "unchecked" and ("reason" in dissection.mac or not dissection.packets):
+        dissection = dissect(heard.pdu, version or self.topology.version(key))
+        if dissection and integrity == "unchecked" and ("reason" in dissection.mac or not dissection.packets):
             dissection = None  # nothing speaks for a MAC PDU
-        mac = dissection.mac if dissection else None
-        if dissection and mac:
+        if dissection:
+            mac = dissection.mac
             if mac["type"] == "promotion_needed":
                 key = Key.of_address(parse_address(mac["sna"]))
                 key = key if key in self.subnets.known else None
             mac.setdefault("sna", self.subnets.known.get(key) if key else None)
             mac["subnet"], mac["sender"] = key.name if key else None, None
-            if key and is_proven:
-                self._connections.follow(mac["subnet"], dissection, heard.listened_s)
-                mac["sender"] = self.topology.hear(
-                    key, mac, {"shape": heard.shape, **heard.quality}, heard.listened_s, heard.time_s
-                )
+        return self._frame(heard, integrity, dissection)
+
+    def _proven(self, heard: HeardPdu, key: Key, version: str | None) -> list[Record]:
+        """Only a PDU that passed its CRC-32 may change what is known of the subnet."""
+        if heard.on_proof:
+            heard.on_proof()
+        model, now = self.topology.model_at(key, heard.listened_s, heard.time_s)
+        dissection = dissect(heard.pdu, version or model.version)
+        assert dissection
+        mac = dissection.mac
+        if "sna" not in mac:
+            mac["sna"] = self.subnets.known.get(key)
+        mac["subnet"] = name = key.name
+        self._connections.follow(name, dissection, heard.listened_s)
+        sender = model.hear(mac, now)
+        if sender:
+            sender.sent_frame(heard.quality, heard.shape)
+        mac["sender"] = sender.address if sender else None
+        return self._frame(heard, "ok", dissection)
+
+    def _frame(self, heard: HeardPdu, integrity: str, dissection: Dissection | None) -> list[Record]:
+        mac = dissection.mac if dissection else None
         fields = {
             "phy": heard.phy,
-            "mpdu": pdu.hex(),
-            "integrity": verdict.integrity,
+            "mpdu": heard.pdu.hex(),
+            "integrity": integrity,
             "mac": mac,
             "quality": heard.quality,
         }
         if self._headers_only:
-            _withhold(fields, pdu, dissection)
+            _withhold(fields, heard.pdu, dissection)
         record = Record("frame", heard.offset_s, fields, None, heard.time_s)
         return [record, *self._events(heard.offset_s)] if self.topology.events else [record]

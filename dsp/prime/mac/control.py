@@ -23,7 +23,7 @@ class _Reader:
         return taken
 
     def read(self, layout: Layout) -> Fields:
-        self.fields.update(layout.read(self.take(layout.size)))
+        self.fields |= layout.read(self.take(layout.size))
         return self.fields
 
 
@@ -113,22 +113,23 @@ _TRUSTED: dict[tuple[str, str], Layout | Callable[[_Reader], None]] = {
 }
 
 
-def read(name: str, data: bytes, version: str, downlink: bool) -> Fields:
-    """`fields` for what was understood; `reason` and `raw` for what was not."""
-    reader = _Reader(data, version, downlink)
+def read_into(packet: Fields, name: str, data: bytes, version: str, downlink: bool) -> None:
+    """Adds `fields` for what was understood; `reason` and `raw` for what was not."""
     how = _TRUSTED.get((name, version))
-    result: Fields = {}
+    if isinstance(how, Layout) and len(data) == how.size:
+        packet["fields"] = how.read(data)
+        return
+    reader = _Reader(data, version, downlink)
     try:
         if how is None:
             raise Malformed(f"no trusted layout for this packet in {version}")
         reader.read(how) if isinstance(how, Layout) else how(reader)
-        result["fields"], data = reader.fields, reader.rest
+        packet["fields"], data = reader.fields, reader.rest
         if data:
             raise Malformed(f"{len(data)} bytes follow the known fields")
     except Malformed as fault:
-        result["reason"] = str(fault)
+        packet["reason"] = str(fault)
         if name in MAY_HOLD_KEYS:
-            result["reason"] += "; the bytes may hold keys, so only mpdu has them"
+            packet["reason"] += "; the bytes may hold keys, so only mpdu has them"
         else:
-            result["raw"] = data.hex()
-    return result
+            packet["raw"] = data.hex()

@@ -14,7 +14,18 @@ from gridsniff.dsp.prime.mac.integrity import is_generic
 from gridsniff.dsp.prime.mac.layouts import V13, V14
 from gridsniff.dsp.stream import Fields
 
-_FLAGS = {V13: ("prio", "nad", "spad"), V14: ("prio", "nad", "rm", "tref", "psh")}
+_FIRST_PACKET = layouts.GENERIC_HEADER.size
+_CONTROL_NAMES = [layouts.CONTROL_NAMES.get(lcid, f"CTYPE_{lcid}") for lcid in range(512)]
+# Each header is read straight into the form that is published.
+_GENERIC_FIELDS = layouts.GENERIC_HEADER.reader(type=None, version=None, level="level", direction="do", packets=None)
+_FLAGS = {V13: ("prio", "nad", "spad", "lcid"), V14: ("prio", "nad", "rm", "tref", "psh", "lcid", "arq")}
+_PACKET_FIELDS = {
+    version: (
+        layout.reader(type="c", sid="sid", lnid="lnid", length="len", **{name: name for name in _FLAGS[version]}),
+        layout.size,
+    )
+    for version, layout in layouts.PACKET_HEADER.items()
+}
 
 
 @dataclass(slots=True)
@@ -29,69 +40,77 @@ class Packet:
 class Dissection:
     mac: Fields
     packets: Sequence[Packet] = ()
-    header_bytes: int | None = None  # how much of the PDU precedes any application bytes or keys; None if all
+    unread: int | None = None  # where bytes that are no packet start
 
-
-def _walk(pdu: bytes, version: str) -> tuple[list[tuple[Fields, int]], int]:
-    """The packet headers that fit, each with the start of its payload, and where they end."""
-    layout, position, end = layouts.PACKET_HEADER[version], layouts.GENERIC_HEADER.size, len(pdu) - layouts.CRC_BYTES
-    found = []
-    while position + layout.size <= end:
-        header = layout.read(pdu, position)
-        following = position + layout.size + header["len"] + layouts.TAG_BYTES * header.get("psh", 0)
-        if following > end:
-            break
-        found.append((header, position + layout.size))
-        position = following
-    return found, position
+    @property
+    def header_bytes(self) -> int | None:
+        """How much of the PDU precedes any application bytes or keys; None if all."""
+        for packet in self.packets:
+            fields = packet.fields
+            if packet.payload and ("reason" in fields or "fields" not in fields or "key_bytes" in fields["fields"]):
+                return packet.start
+        return self.unread
 
 
 def fitting_versions(pdu: bytes) -> list[str]:
     """The versions whose packets fill a generic PDU exactly."""
-    return [version for version in (V13, V14) if _walk(pdu, version)[1] == len(pdu) - layouts.CRC_BYTES]
+    fitting, end = [], len(pdu) - layouts.CRC_BYTES
+    for version, layout in layouts.PACKET_HEADER.items():
+        position = _FIRST_PACKET
+        while position + layout.size <= end:
+            header = layout.read(pdu, position)
+            position += layout.size + header["len"] + layouts.TAG_BYTES * header.get("psh", 0)
+        if position == end:
+            fitting.append(version)
+    return fitting
 
 
-def _packet(pdu: bytes, header: Fields, start: int, version: str, downlink: bool) -> Packet:
-    payload = pdu[start : start + header["len"]]
-    name = (layouts.CONTROL_NAMES.get(header["lcid"]) or f"CTYPE_{header['lcid']}") if header["c"] else "DATA"
-    fields = {"type": name, "sid": header["sid"], "lnid": header["lnid"], "length": header["len"]}
-    for flag in _FLAGS[version]:
-        fields[flag] = header[flag]
-    if not header["c"]:
-        fields["lcid"] = header["lcid"]
+def _after_subheaders(fields: Fields, payload: bytes, has_arq: bool) -> bytes:
+    """Reads those that 1.4 may put before a payload."""
     try:
-        if header.get("psh"):
+        if fields["psh"]:
             fields["security"], payload = subheaders.read_security(payload)
             fields["encrypted"] = bool(fields["security"]["enc"])
-        if header.get("tref"):
+        if fields["tref"]:
             fields["time_reference"], payload = subheaders.read_time(payload)
-        if header["c"] and header.get("arq"):
+        if has_arq and fields["type"] != "DATA":
             fields["arq"], payload = subheaders.read_arq(payload)
     except Malformed as fault:
         fields["reason"] = f"{fault}; only mpdu has the bytes"
-    else:
-        if header["c"] and not fields.get("encrypted"):
-            fields.update(control.read(name, payload, version, downlink))
-    return Packet(
-        fields, payload, start + header["len"] - len(payload), bool(header["arq"]) if version == V14 else None
-    )
+    return payload
+
+
+def _packet(fields: Fields, payload: bytes, end: int, version: str, downlink: bool) -> Packet:
+    """`fields` are as `_PACKET_FIELDS` read them, and the payload ends at `end` in the PDU."""
+    is_control, has_arq = fields["type"], None
+    fields["type"] = name = _CONTROL_NAMES[fields.pop("lcid")] if is_control else "DATA"
+    if version == V14:
+        has_arq = bool(fields.pop("arq"))
+        payload = _after_subheaders(fields, payload, has_arq)
+        is_control = is_control and "reason" not in fields and not fields.get("encrypted")
+    if is_control:
+        control.read_into(fields, name, payload, version, downlink)
+    return Packet(fields, payload, end - len(payload), has_arq)
 
 
 def _generic_as(pdu: bytes, version: str) -> Dissection:
-    head, packets, described, private = layouts.GENERIC_HEADER.read(pdu), [], [], None
-    headers, end = _walk(pdu, version)
-    for header, start in headers:
-        packets.append(packet := _packet(pdu, header, start, version, bool(head["do"])))
-        described.append(fields := packet.fields)
-        is_private = "reason" in fields or "fields" not in fields or "key_bytes" in fields["fields"]
-        if private is None and packet.payload and is_private:
-            private = packet.start
-    direction = "down" if head["do"] else "up"
-    mac = {"type": "generic", "version": version, "level": head["level"], "direction": direction, "packets": described}
-    if end != len(pdu) - layouts.CRC_BYTES:
-        mac.update(reason="the packet lengths do not fill the PDU", raw=pdu[end : -layouts.CRC_BYTES].hex())
-        private = private or end
-    return Dissection(mac, packets, private)
+    (read, size), position, end = _PACKET_FIELDS[version], _FIRST_PACKET, len(pdu) - layouts.CRC_BYTES
+    mac, packets, described = _GENERIC_FIELDS(pdu), [], []
+    downlink = mac["direction"] == 1
+    while (start := position + size) <= end:
+        fields = read(pdu, position)
+        stop = start + fields["length"]
+        if (following := stop + layouts.TAG_BYTES if fields.get("psh") else stop) > end:
+            break
+        packets.append(_packet(fields, pdu[start:stop], stop, version, downlink))
+        described.append(fields)
+        position = following
+    mac["type"], mac["version"] = "generic", version
+    mac["direction"], mac["packets"] = "down" if downlink else "up", described
+    if position == end:
+        return Dissection(mac, packets)
+    mac.update(reason="the packet lengths do not fill the PDU", raw=pdu[position:end].hex())
+    return Dissection(mac, packets, position)
 
 
 def _generic(pdu: bytes, usual_version: str | None) -> Dissection:
@@ -111,6 +130,8 @@ def _generic(pdu: bytes, usual_version: str | None) -> Dissection:
 
 def dissect(pdu: bytes, version: str | None = None) -> Dissection | None:
     """None if the bytes are no MAC PDU. `version` settles what the PDU itself leaves open."""
+    if is_generic(pdu):
+        return _generic(pdu, version)
     kind = layouts.header_type(pdu)
     if kind == layouts.BEACON and len(pdu) == layouts.BEACON_BYTES:
         fields = layouts.BEACONS[version or V13].read(pdu)
@@ -124,4 +145,4 @@ def dissect(pdu: bytes, version: str | None = None) -> Dissection | None:
         return Dissection(
             {"type": "promotion_needed", "version": V14 if fields["ver"] else V13, **named, "fields": fields}
         )
-    return _generic(pdu, version) if is_generic(pdu) else None
+    return None

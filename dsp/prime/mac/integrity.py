@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from gridsniff.dsp.coding.crc import crc8, crc32, crc32_is_zero, crc32_rewind
+from gridsniff.dsp.coding.crc import CRC8_STEP, crc8, crc32, crc32_is_zero, crc32_rewind
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.layouts import V13, V14
 from gridsniff.dsp.text import parse_address
@@ -57,12 +57,17 @@ class Verdict(NamedTuple):
 _UNCHECKED = Verdict("unchecked")
 
 
+@lru_cache(maxsize=MAX_SUBNETS)
+def _verified(key: Key) -> Verdict:
+    return Verdict("ok", key)
+
+
 def _hcs_register(pdu: bytes) -> int:
-    return _CRC8_REWIND[crc8(pdu[:2]) ^ pdu[2]]
+    return _CRC8_REWIND[CRC8_STEP[CRC8_STEP[pdu[0]] ^ pdu[1]] ^ pdu[2]]
 
 
 def is_generic(pdu: bytes) -> bool:
-    return layouts.header_type(pdu) == layouts.GENERIC and len(pdu) >= _SHORTEST_GENERIC
+    return len(pdu) >= _SHORTEST_GENERIC and pdu[0] >> 4 == layouts.GENERIC
 
 
 def _check_beacon(pdu: bytes) -> Verdict:
@@ -88,27 +93,30 @@ class Subnets:
         return verdict
 
     def _judge(self, pdu: bytes) -> Verdict:
+        if is_generic(pdu):
+            verdict, hcs = _UNCHECKED, _hcs_register(pdu)
+            for key in self.known:
+                passed = (key.hcs == hcs) + crc32_is_zero(pdu, key.crc)
+                if passed == 2:
+                    return _verified(key)
+                if passed:
+                    verdict = Verdict("bad", key)
+            return verdict
         kind = layouts.header_type(pdu)
         if kind == layouts.BEACON and len(pdu) == layouts.BEACON_BYTES:
             return _check_beacon(pdu)
         if kind == layouts.PROMOTION_NEEDED and len(pdu) == layouts.PROMOTION_NEEDED_BYTES:
             return Verdict("bad" if crc8(pdu) else "ok")
-        verdict = _UNCHECKED
-        if kind == layouts.GENERIC and len(pdu) >= _SHORTEST_GENERIC:
-            hcs = _hcs_register(pdu)
-            for key in self.known:
-                passed = (key.hcs == hcs) + crc32_is_zero(pdu, key.crc)
-                if passed == 2:
-                    return Verdict("ok", key)
-                if passed:
-                    verdict = Verdict("bad", key)
-        return verdict
+        return _UNCHECKED
 
     def add(self, key: Key, sna: str | None = None) -> None:
-        if key not in self.known:
-            self._verdicts.clear()
-        self.known[key] = sna or self.known.get(key)
-        self.known.move_to_end(key)
+        if key in self.known:
+            self.known.move_to_end(key)
+            if sna:
+                self.known[key] = sna
+            return
+        self._verdicts.clear()
+        self.known[key] = sna or None
         if len(self.known) > MAX_SUBNETS + len(self._given):
             del self.known[next(old for old in self.known if old not in self._given)]
 

@@ -43,15 +43,11 @@ class Subnet:
 
     def _path(self, sid: int) -> list[Station]:
         """The switches from `sid` towards the base node, as far as they are known."""
-        if sid == 0:
-            return [self.base]
         path: list[Station] = []
-        seen = set()
-        step: int | None = sid
-        while step in self.switches and step not in seen:
-            seen.add(step)
-            path.append(self.switches[step])
-            step = path[-1].sid
+        switches, step = self.switches, self.switches.get(sid)
+        while step and len(path) < len(switches):  # a saved tree may have a loop
+            path.append(step)
+            step = None if step is self.base or step.sid is None else switches.get(step.sid)
         return path
 
     def _level_under(self, path: list[Station]) -> int | None:
@@ -160,13 +156,12 @@ class Subnet:
         else:
             self._being_demoted.discard(node.address)
 
-    def _follow(self, packet: Fields, mac: Fields, now: Moment) -> Station | None:
-        """Apply one packet; returns the node that it concerns."""
+    def _follow(self, packet: Fields, node: Station | None, mac: Fields, now: Moment) -> Station | None:
+        """Apply one packet. `node` has its address so far. Returns the node that it concerns."""
         sid, lnid, kind, fields = packet["sid"], packet["lnid"], packet["type"], packet.get("fields")
         uplink = mac["direction"] == "up"
-        if lnid >= _MULTICAST_LNID or (sid, lnid) == (0, 0):
+        if lnid >= _MULTICAST_LNID or not (sid or lnid):
             return None
-        node = self.nodes.get((sid, lnid))
         if kind == "REG" and fields:
             node = self._register(sid, lnid, fields, now)
         elif node is None and not (fields and fields.get("n")):
@@ -192,25 +187,25 @@ class Subnet:
             self._demote(node) if fields["ssid"] == NO_SWITCH else self._promote(node, fields["ssid"])
         return node
 
-    def hear(self, mac: Fields, quality: Fields, now: Moment) -> Station | None:
+    def hear(self, mac: Fields, now: Moment) -> Station | None:
         """Apply a beacon or a generic PDU. Returns the station that sent it, where that can be told."""
-        if mac["type"] == "beacon" or not self._version_is_sure:
-            self.version, self._version_is_sure = mac["version"] or self.version, mac["type"] == "beacon"
+        is_beacon = mac["type"] == "beacon"
+        if is_beacon or not self._version_is_sure:
+            self.version, self._version_is_sure = mac["version"] or self.version, is_beacon
         sender: Station | None = None
-        if mac["type"] == "beacon":
+        if is_beacon:
             sender = self._switch(mac["sid"], now)
             sender.beacon_level = mac["level"]
             sender.sent_beacon(mac["fields"]["seq"], mac["fields"]["frq"], now)
         for packet in mac.get("packets", ()):
             known = self.nodes.get((packet["sid"], packet["lnid"]))
-            node = self._follow(packet, mac, now) or known
+            node = self._follow(packet, known, mac, now) or known
             sender = sender or self._sender(packet["sid"], node, mac["level"], mac["direction"] == "down")
-            if node and "retransmission" in packet.get("arq", ()):
+            if "arq" in packet and node and "retransmission" in packet["arq"]:
                 node.segments += 1
                 node.retransmissions += packet["arq"]["retransmission"]
         if sender:
             self._alive(sender, now)
-            sender.sent_frame(quality)
         return sender
 
     def check_silence(self, clock_s: float, silence_s: float | None) -> None:

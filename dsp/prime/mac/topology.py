@@ -40,17 +40,17 @@ class Topology:
         return model.version if model else None
 
     def advance(self, listened_s: float) -> None:
-        self._clock_s = max(self._clock_s, self._restored_s + listened_s)
+        if (clock_s := self._restored_s + listened_s) > self._clock_s:
+            self._clock_s = clock_s
         if self._clock_s - self._checked_s >= _CHECK_EVERY_S:
             self._checked_s = self._clock_s
             for model in self._models.values():
                 model.check_silence(self._clock_s, self._silence_s)
 
-    def hear(self, key: Key, mac: Fields, quality: Fields, listened_s: float, time_s: float | None) -> str | None:
-        """Returns the sender's address, where it can be told."""
+    def model_at(self, key: Key, listened_s: float, time_s: float | None) -> tuple[Subnet, Moment]:
+        """For a frame that is heard then."""
         self.advance(listened_s)
-        sender = self._model(key).hear(mac, quality, Moment(self._restored_s + listened_s, time_s))
-        return sender.address if sender else None
+        return self._model(key), Moment(self._restored_s + listened_s, time_s)
 
     def margins_db(self) -> list[float]:
         """Of the meters that are heard directly."""

@@ -15,7 +15,7 @@ from gridsniff.dsp.prime.phy.payload_reader import Frame
 from gridsniff.dsp.prime.phy.preamble import SURELY_A_CHIRP, Preamble, find_all
 from gridsniff.dsp.stream import Array
 
-_DISTURBED = 5.0  # times the floor
+DISTURBED = 5.0  # times the floor
 
 
 def _is_left_of(held: Held, preamble: Preamble, outcome: Frame | str) -> bool:
@@ -32,9 +32,12 @@ class Collisions:
         self._finished: deque[Held] = deque(maxlen=4)
         self._subtracted_to = -1 << 62
 
+    def is_untouched(self, preamble: Preamble) -> bool:
+        return preamble.position >= self._subtracted_to + LONGEST_PREAMBLE
+
     def is_a_trace(self, preamble: Preamble, outcome: Frame | str) -> bool:
         """Whether this is only what a subtraction left of a frame."""
-        return preamble.position < self._subtracted_to + LONGEST_PREAMBLE and any(
+        return not self.is_untouched(preamble) and any(
             held.is_subtracted
             and held.start - CHIRP < preamble.position < held.preambles[-1].position + LONGEST_PREAMBLE
             and _is_left_of(held, preamble, outcome)
@@ -48,7 +51,7 @@ class Collisions:
 
     def take_out(self, held: Held, beside_a_failure: bool, waiting: Iterable[Preamble], floor: float) -> bool:
         """Subtracts a frame if another may lie under it. True if it did."""
-        frame, fit, limit = held.heard.result, held.heard.fit, _DISTURBED * floor
+        frame, fit, limit = held.heard.result, held.heard.fit, DISTURBED * floor
         assert isinstance(frame, Frame) and fit
         self._finished.append(held)
         if not beside_a_failure and frame.quality.disturbance <= limit and not self._runs_on(held.end, waiting, limit):

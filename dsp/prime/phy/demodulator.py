@@ -3,6 +3,7 @@
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.line.budget import Budget
 from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime.phy.clear_run import ClearReader
 from gridsniff.dsp.prime.phy.header_reader import HeaderReader
 from gridsniff.dsp.prime.phy.layout import RATE_HZ, SYMBOL
 from gridsniff.dsp.prime.phy.payload_reader import Method, PayloadReader
@@ -21,6 +22,7 @@ class Demodulator:
         self.channel_number = channel_number
         self.headers = HeaderReader(adoption, channel_number, dear, searches)
         self.payloads = PayloadReader(channel_number, method, dear)
+        self.clear = ClearReader(adoption, channel_number) if method.reads_runs else None
 
     def shed(self, shedding: bool) -> None:
         self._dear.frozen = self.collisions.frozen = shedding

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit import kernel, shared_kernel
 from gridsniff.dsp.jit.functions import phasor
 from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, load, power, root, store, total
 from gridsniff.dsp.line.phase_steps import demap
@@ -34,7 +34,7 @@ def _size(carriers: Array) -> float:
     return float(total(sums) / STEPS)
 
 
-@kernel
+@shared_kernel
 def header_steps(carriers: Array, shape: Array) -> tuple[complex, Array]:
     """The factor that takes the slope and the level out of a header's steps, and their soft bits. Squaring removes DBPSK's data."""
     count, scale = len(carriers), 1 / _size(carriers)
@@ -55,7 +55,7 @@ def header_steps(carriers: Array, shape: Array) -> tuple[complex, Array]:
     return scale * turn, llrs
 
 
-@kernel
+@shared_kernel
 def payload_steps(carriers: Array, gain: Array, phases_of: Array, shape: Array, bits: int) -> tuple[Array, Array]:
     """The steps over the size that `gain` leads each to have, and their soft bits weighted by the noise's `shape`.
 

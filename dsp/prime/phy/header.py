@@ -11,7 +11,7 @@ import numpy as np
 from gridsniff.dsp.coding.crc import crc8, remainder
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.prime.conventions import CHOICES, Conventions
-from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, FORMS, HEADER_PDU_BYTES, SCHEMES, TYPE_A, TYPE_B, Form, Scheme
+from gridsniff.dsp.prime.phy.layout import BY_PROTOCOL, FORMS, HEADER_PDU_BYTES, SCHEMES, TYPE_A, TYPE_B, Form, Scheme
 from gridsniff.dsp.stream import Array
 
 BC_MARKER = bytes.fromhex("1a7a2bcbcfabaa")  # in MAC_H: a type B frame follows
@@ -19,7 +19,6 @@ _WIDTHS = {"A": (70, 8), "B": (24, 12)}  # of the fields, and of their check
 _FLUSH = 6
 _DIGITS = bytes.maketrans(b"\0\1", b"01")
 _CRC12 = 0x180F
-_BY_PROTOCOL = {scheme.protocol: scheme for scheme in ALL_SCHEMES.values()}
 
 
 class Header(NamedTuple):
@@ -94,6 +93,14 @@ def passing_checks(bits: Array, form: Form) -> list[str]:
     return [variant for variant in CHOICES["header_crc"] if _check(fields, form, variant) == check]
 
 
+def check_terms(conventions: Conventions) -> Array:
+    """A type A header passes if the last of these, XORed with the one for each bit that is set, gives zero."""
+    (field_bits, width), variant = _WIDTHS["A"], conventions.header_crc
+    empty = _check(0, TYPE_A, variant)
+    fields = [_check(1 << bit, TYPE_A, variant) ^ empty for bit in reversed(range(field_bits))]
+    return np.array([*fields, *(1 << bit for bit in reversed(range(width))), empty], np.uint8)
+
+
 def unpack(bits: Array, conventions: Conventions, form: Form = TYPE_A) -> Header | str:
     """The header, or the reason why these bits are none."""
     fields, check = _split(bits, form)
@@ -106,7 +113,7 @@ def unpack(bits: Array, conventions: Conventions, form: Form = TYPE_A) -> Header
         protocol, symbols, pad_bytes = fields >> 66, fields >> 60 & 63, fields >> 54 & 63
     else:
         start, protocol, symbols, pad_bytes = b"", fields >> 20, fields >> 12 & 255, fields >> 3 & 511
-    scheme = _BY_PROTOCOL.get(protocol)
+    scheme = BY_PROTOCOL.get(protocol)
     if scheme is None or (form is TYPE_A and scheme.copies > 1):
         return "unknown_scheme"
     header = Header(scheme, symbols, pad_bytes, start, form)

@@ -4,10 +4,11 @@ import cmath
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit import kernel, shared_kernel
 from gridsniff.dsp.jit.functions import phasor
 from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, load, power, store, total
 from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING
@@ -15,8 +16,10 @@ from gridsniff.dsp.prime.phy import differential
 from gridsniff.dsp.prime.phy.channel import BASIS, PADDED, TINY, WIDE, smooth_in_place
 from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, SYMBOL
 from gridsniff.dsp.prime.phy.section import HEADER_DATA_STEPS
+from gridsniff.dsp.prime.phy.symbols import carriers_of
 from gridsniff.dsp.stream import Array
 
+_LEAKAGE, _REFIT = 0.35, 4.0  # SNR x offset^2: at which it costs 0.1 dB, and at which the fit cannot allow for it
 _REACH, _CAUGHT = 3, 0.84  # so many neighbours either side hold this share of the leakage
 # What a frequency error of one radian a symbol leaks into a carrier from each of its neighbours.
 _LEAKS = np.array(
@@ -72,7 +75,7 @@ def _frequency_error(misses: Array, gain: Array, points: Array) -> tuple[float, 
     return offset, offset * total(along)
 
 
-@kernel
+@shared_kernel
 def fit_gain(carriers: Array, points: Array, basis: Array) -> tuple[Array, float, Array, float, Array, float]:
     """The fields of a Fit that follow its points."""
     count, gain, spread = len(carriers), np.zeros(PADDED, np.complex64), filled(0.0)
@@ -104,6 +107,29 @@ def fit_gain(carriers: Array, points: Array, basis: Array) -> tuple[Array, float
         errors[symbol] *= left
     noise *= left / (count * CARRIERS - terms - count / 2 - 0.5)
     return gain[:CARRIERS], noise, phases, offset, errors, (total(signal) / noise - terms) / (count * CARRIERS)
+
+
+@shared_kernel
+def refit(samples: Array, restart: Array, points: Array, basis: Array, fitted: Any) -> tuple[float, Any]:
+    """The frequency error that is worth taking out, and what `fit_gain` gives without it. `fitted` is what it gave with it."""
+    turn = 0.0
+    for _ in range(2):
+        if fitted[5] * fitted[3] ** 2 > _REFIT:
+            turn += fitted[3]
+            fitted = fit_gain(carriers_of(samples, SYMBOL, restart, turn), points, basis)
+    gain, noise, phases, left, errors, snr = fitted
+    if snr * left**2 > _LEAKAGE:
+        turn, left = turn + left, 0.0
+    return turn, (gain, noise, phases, left, errors, snr)
+
+
+def settled(line: Fit, samples: Array, restart: Array) -> tuple[float, Fit]:
+    """`refit`, for a Fit."""
+    if line.snr * line.offset**2 <= _LEAKAGE:
+        return 0.0, line
+    fitted = line.gain, line.noise, line.phases, line.offset, line.errors, line.snr
+    turn, fitted = refit(samples, restart, line.points, BASIS, fitted)
+    return turn, Fit(line.points, *fitted)
 
 
 def fit_header(carriers: Array, points: Array) -> Fit:

@@ -1,8 +1,8 @@
 """Reads the header after a preamble: differentially, then with other conventions, then coherently."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,9 @@ from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime.conventions import CHOICES, Conventions
 from gridsniff.dsp.prime.phy import channel, differential, search, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
-from gridsniff.dsp.prime.phy.cheap_pass import read_header
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
 from gridsniff.dsp.prime.phy.drift import Drift
-from gridsniff.dsp.prime.phy.header_fit import Fit, fit_header, with_free_pilots
+from gridsniff.dsp.prime.phy.header_fit import Fit, fit_header, settled, with_free_pilots
 from gridsniff.dsp.prime.phy.layout import CARRIERS, CHIRP, OFFSETS, TYPE_B, Form
 from gridsniff.dsp.prime.phy.preamble import Preamble
 from gridsniff.dsp.prime.phy.symbols import blanked_carriers, cut_carriers, cut_windows
@@ -25,8 +24,7 @@ from gridsniff.dsp.stream import Array, Fields
 _LEAST_SNR = {"A": 0.7, "B": 0.2}  # noise that passes the CRC by chance fits worse than this
 _CLEAN_ERROR_RATE = {"A": 0.04, "B": 0.15}  # below it, the code alone shows that the bits are right
 _HEADER_PASSES = 4
-_DOUBTFUL_SNR = 3.0
-_LEAKAGE, _REFIT = 0.35, 4.0  # SNR x offset^2: at which it costs 0.1 dB, and at which the fit cannot allow for it
+DOUBTFUL_SNR = 3.0
 
 
 @dataclass(slots=True)
@@ -42,22 +40,11 @@ class HeaderFit:
     needs_proof: bool = False  # it was found among many readings, so only the MAC's check can vouch for it
 
 
-@dataclass
-class _Heard:
-    """A header's samples, and what the dearer ways of reading it need of them."""
-
+class _Heard(NamedTuple):
     form: Form
     samples: Array
-    restart: Array
-    shape: Array
-
-    @cached_property
-    def carriers(self) -> Array:
-        return cut_carriers(self.samples, self.restart, 0.0)
-
-    @cached_property
-    def air(self) -> Array:
-        return differential.header_steps(self.carriers, self.shape)[1]
+    carriers: Array
+    air: Array  # the differential detector's soft bits
 
 
 class HeaderReader:
@@ -74,7 +61,9 @@ class HeaderReader:
         form, sweep = preamble.form, preamble.sweep
         if sweep not in self._adoption.open_values("b_chirp" if form is TYPE_B else "chirp"):
             return "other_sweep"
-        heard, everyone = _Heard(form, samples, self._restart, shape), self._adoption.trusted(form.name)
+        carriers = cut_carriers(samples, self._restart, 0.0)
+        factor, air = differential.header_steps(carriers, shape)
+        heard, everyone = _Heard(form, samples, carriers, air), self._adoption.trusted(form.name)
         trusted = [conventions for conventions in everyone if conventions.sweep(form.name) == sweep]
         result: HeaderFit | str = "header_crc"
         for conventions in trusted:
@@ -85,8 +74,7 @@ class HeaderReader:
         if stages is not None:
             fit = None if isinstance(result, str) else result
             conventions = fit.conventions if fit else (trusted or everyone)[0]
-            part, carriers = section.header_section(conventions, form), heard.carriers
-            factor, air = differential.header_steps(carriers, shape)
+            part = section.header_section(conventions, form)
             steps, llrs = differential.products(carriers) * factor, part.from_air(air)
             stages.update(header_carriers=carriers, header_steps=steps, header_llrs=llrs, header_section=part)
             stages.update(header_bits=fit.bits if fit else part.read(air)[0], conventions=conventions)
@@ -157,21 +145,14 @@ class HeaderReader:
     def _fit(self, heard: _Heard, conventions: Conventions, bits: Array | None = None) -> HeaderFit | str:
         """With the differential detector's bits, unless others are given."""
         part = section.header_section(conventions, heard.form)
-        pilots = section.pilot_phases(conventions.pilot_pn, heard.form)[0]
-        bits, wrong, line = read_header(heard.samples, self._restart, heard.shape, part, pilots, bits)
+        bits, steps, wrong = part.read(heard.air, bits)
         header = phy_header.unpack(bits, conventions, heard.form)
         if isinstance(header, str):
             return header
-        if line.snr < _DOUBTFUL_SNR:
-            line, conventions = self._with_other_pilots(heard, line, part.steps(part.encode(bits)), conventions)
-        offset = 0.0
-        for _ in range(2):
-            if line.snr * line.offset**2 <= _REFIT:
-                break
-            offset += line.offset
-            line = fit_header(cut_carriers(heard.samples, self._restart, offset), line.points)
-        if line.snr * line.offset**2 > _LEAKAGE:
-            offset, line.offset = offset + line.offset, 0.0
+        line = fit_header(heard.carriers, section.header_points(steps, conventions.pilot_pn, heard.form))
+        if line.snr < DOUBTFUL_SNR:
+            line, conventions = self._with_other_pilots(heard, line, steps, conventions)
+        offset, line = settled(line, heard.samples, self._restart)
         if line.snr < _LEAST_SNR[heard.form.name]:
             return "header_crc"
         return HeaderFit(header, line, bits, wrong, offset, conventions)

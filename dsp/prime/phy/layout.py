@@ -95,3 +95,4 @@ ROBUST_SCHEMES = {  # in types B and BC only
     for scheme in (Scheme("dbpsk_robust", 12, 1, True, -1.5, COPIES), Scheme("dqpsk_robust", 13, 2, True, 0.9, COPIES))
 }
 ALL_SCHEMES = SCHEMES | ROBUST_SCHEMES
+BY_PROTOCOL = {scheme.protocol: scheme for scheme in ALL_SCHEMES.values()}

@@ -9,7 +9,6 @@ import numpy as np
 from gridsniff.dsp.line.budget import Budget
 from gridsniff.dsp.prime.phy import channel, differential, quality, section, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
-from gridsniff.dsp.prime.phy.cheap_pass import read_payload
 from gridsniff.dsp.prime.phy.coherent import CoherentDetector
 from gridsniff.dsp.prime.phy.drift import Drift
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
@@ -33,6 +32,7 @@ class Method:
     # Two simpler ways of reading a payload, for the error-rate lab to compare with.
     hard_decisions: bool = False
     slope_only: bool = False
+    reads_runs: bool = False  # of clear frames in one call, which keeps no stages and no fit
 
 
 @dataclass(slots=True)
@@ -83,31 +83,8 @@ class PayloadReader:
         overlapped: bool = False,
     ) -> Frame:
         """`samples` start at the header's first window. Little is spent on a frame that another has `overlapped`."""
-        header, method = fit.header, self._method
-        payload = section.payload_section(header, fit.conventions)
-        # An uncoded payload corrects nothing, so it tells nothing of the error rate.
-        counted = header.form.header_symbols * _HEADER_BITS + len(payload.places) * payload.coded
-        if not header.symbols or (stages is None and not method.slope_only and not method.hard_decisions):
-            data, wrong, measured = read_payload(samples, self._restart, fit.offset, shape, fit.line, payload)
-            pdu = header.pdu_start + data
-            verdict = check(pdu) if header.symbols else None
-            if not header.symbols or not _is_doubtful(header, measured, verdict):
-                return Frame(header, pdu, measured, (fit.bit_errors + wrong) / counted, 0, verdict)
-        return self._in_steps(fit, payload, samples, shape, check, stages, overlapped, counted)
-
-    def _in_steps(
-        self,
-        fit: HeaderFit,
-        payload: section.Section,
-        samples: Array,
-        shape: Array,
-        check: Check,
-        stages: Fields | None,
-        overlapped: bool,
-        counted: int,
-    ) -> Frame:
-        """The cheap pass with each step's result at hand, for a tap and for the coherent detector."""
         header, line, first = fit.header, fit.line, fit.header.form.header_symbols
+        payload = section.payload_section(header, fit.conventions)
         carriers = cut_carriers(samples, self._restart, fit.offset)
         own, phases_of = carriers[first:], line.gain
         if self._method.slope_only:
@@ -116,16 +93,18 @@ class PayloadReader:
         air = np.sign(air) if self._method.hard_decisions else air
         (bits, decided, wrong), passes = payload.read(air), 0
         pdu, measured = _pdu(header, bits), quality.measure(line, own, steps, decided)
-        verdict = check(pdu)
-        if _is_doubtful(header, measured, verdict):
+        verdict = check(pdu) if header.symbols else None
+        if header.symbols and _is_doubtful(header, measured, verdict):
             heard = _Heard(fit, payload, samples, carriers, shape, float(measured.errors[first:].mean()))
             better, passes, verdict = self._coherently(heard, check, verdict, overlapped)
             if better is not None:
                 pdu, (bits, decided, wrong) = _pdu(header, better), payload.read(air, better)
                 measured = quality.measure(line, own, steps, decided)
-        if stages is not None:
+        if stages is not None and header.symbols:
             stages.update(section=payload, carriers=carriers, steps=steps, llrs=payload.from_air(air))
             stages.update(coded_bits=payload.encode(bits), bits=bits, symbol_errors=measured.errors)
+        # An uncoded payload corrects nothing, so it tells nothing of the error rate.
+        counted = first * _HEADER_BITS + len(payload.places) * payload.coded
         return Frame(header, pdu, measured, (fit.bit_errors + wrong) / counted, passes, verdict)
 
     def _coherently(

@@ -1,6 +1,7 @@
 """Finds chirps of either sweep. Only each sample's phase is correlated, so neither the level nor an impulse sways the score."""
 
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -108,7 +109,7 @@ class PreambleFinder:
             for sweep, power in zip(_SWEEPS, self._power, strict=True)
             for preamble in self._peaks(sweep, power, first, last)
         ]
-        return sorted(found, key=lambda preamble: preamble.position)
+        return sorted(found, key=attrgetter("position"))
 
     def _peaks(self, sweep: str, power: Array, first: int, last: int) -> list[Preamble]:
         found = []

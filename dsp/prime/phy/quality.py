@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit import kernel, shared_kernel
 from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total
 from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime.phy.channel import TINY
@@ -55,7 +55,7 @@ def _signal_and_noise(gain: Array, header_noise: float, header_size: int, payloa
     return ((mean * size - noise) * count + size * header_size) / (count + header_size), noise
 
 
-@kernel
+@shared_kernel
 def measure_symbols(
     gain: Array, header_noise: float, header_errors: Array, payload: Array, steps: Array, decided: Array
 ) -> tuple[float, float, float, float, Array]:

@@ -14,7 +14,8 @@ import numpy as np
 from gridsniff.dsp.blocks import tones
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.line.condition import LineCondition
-from gridsniff.dsp.prime.phy.collisions import Collisions
+from gridsniff.dsp.prime.phy.clear_run import ClearRun
+from gridsniff.dsp.prime.phy.collisions import DISTURBED, Collisions
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
 from gridsniff.dsp.prime.phy.heard import BURST, LONGEST_PREAMBLE, Heard, Held
@@ -55,22 +56,23 @@ class Receiver:
         self._lead: Preamble | None = None  # the type A chirp that makes the first waiting preamble a BC
         self._newest: Held | None = None  # a frame that has yet to be looked under
         self._held: list[Held] = []
+        self._ready: list[Heard | ClearRun] = []  # all of which came before those that are held
         self._collisions = Collisions(self._line, demodulator.collisions, demodulator.channel_number)
         self._end: int | None = None
 
-    def process(self, baseband: Array) -> Iterator[Heard]:
+    def process(self, baseband: Array) -> Iterator[Heard | ClearRun]:
         self._input.append(baseband)
         self._count += len(baseband)
         if sum(map(len, self._input)) >= self._chunk:
             yield from self._work()
 
-    def finish(self) -> Iterator[Heard]:
+    def finish(self) -> Iterator[Heard | ClearRun]:
         self._end = self._count
         # Enough silence to push the last sample through the tone remover and the correlator.
         self._input.append(np.zeros(-self._count % tones.HOP + 2 * tones.HOP, np.complex64))
         yield from self._work()
 
-    def _work(self) -> Iterator[Heard]:
+    def _work(self) -> Iterator[Heard | ClearRun]:
         clean, self._late, self._input = self._tones.process(*self._input)[self._late :], 0, []
         self._line.append(clean)
         self._demodulator.earn(len(clean))
@@ -93,14 +95,15 @@ class Receiver:
         horizon = (self._lead or self._waiting[0]).position if self._waiting else self._finder.searched_to
         return min(horizon, self._newest.start) if self._newest else horizon
 
-    def _release(self, horizon: int) -> list[Heard]:
-        heard = []
+    def _release(self, horizon: int) -> list[Heard | ClearRun]:
+        heard, self._ready = self._ready, []
         while self._held and (first := self._held[0]) is not self._newest:
             if (first.start + LONGEST_PREAMBLE if first.is_final else first.end) > horizon:
                 break
             heard.append(self._held.pop(0).heard)
         until = horizon if self._end is None else min(horizon, self._end)
         for place in self.silence.bursts(until):
+            heard = [part for one in heard for part in (one.cut_at(place) if isinstance(one, ClearRun) else (one,))]
             insort(heard, Heard(place, TYPE_A.length(0), BURST), key=attrgetter("position"))
         self.silence.read(until, self._end is not None)
         return heard
@@ -108,8 +111,36 @@ class Receiver:
     def _is_searched_to(self, position: int) -> bool:
         return self._end is not None or self._finder.searched_to >= position
 
+    def _take_clear(self) -> bool:
+        """False unless the first waiting preamble starts a run of clear frames."""
+        reader, floor, waiting = self._demodulator.clear, self._noise.floor, self._waiting
+        if (
+            not reader
+            or not reader.would_try(waiting[0])
+            or not floor
+            or self._fit
+            or self._lead
+            or self._end is not None
+        ):
+            return False
+        if not self._collisions.is_untouched(waiting[0]) or not all(held.is_final for held in self._held):
+            return False
+        run = reader.read(
+            self._line, waiting, self._finder.searched_to, DISTURBED * floor, self._noise.shape, self._check
+        )
+        if not run:
+            return False
+        self._ready += [*(held.heard for held in self._held), run]
+        self._held = []
+        for _, length, _, _ in run.frames:
+            start = waiting.popleft().position
+            self.silence.leave_out(start, start + length)
+        return True
+
     def _take_next(self) -> bool:
         """False to wait for samples."""
+        if self._take_clear():
+            return True
         preamble = self._waiting[0]
         if (outcome := self._attempt(preamble)) is None:
             return False
@@ -175,6 +206,8 @@ class Receiver:
         held = Held(heard, [lead, preamble] if lead else [preamble], start, end, verdict is True)
         insort(self._held, held, key=_START)
         self._newest = None if verdict is False else held
+        if self._demodulator.clear and isinstance(outcome, Frame):
+            self._demodulator.clear.note(outcome)
 
     def _look_under(self, held: Held) -> bool:
         """False to wait for samples."""

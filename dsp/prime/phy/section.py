@@ -11,7 +11,7 @@ import numpy as np
 
 from gridsniff.dsp.coding import convolutional, viterbi
 from gridsniff.dsp.coding.pn import pn127
-from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit import kernel, shared_kernel
 from gridsniff.dsp.line.phase_steps import EIGHTHS, step_of
 from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING, Conventions
 from gridsniff.dsp.prime.phy import header as phy_header
@@ -54,7 +54,7 @@ def _encode(bits: Array, size: int, has_code: bool) -> Array:
     return coded
 
 
-@kernel
+@shared_kernel
 def read_bits(
     air: Array,
     bits: Array,
@@ -85,7 +85,7 @@ def read_bits(
     return bits, _steps(coded, places, scrambler, symbols, width), wrong
 
 
-@kernel
+@shared_kernel
 def points_of(steps: Array, pilots: Array) -> Array:
     points, phase = np.empty((len(steps), CARRIERS), np.complex64), 0
     for symbol in range(len(steps)):
@@ -189,7 +189,7 @@ def header_section(conventions: Conventions, form: Form = TYPE_A) -> Section:
 
 
 @lru_cache(maxsize=24)
-def _longest_payload(name: str, form: Form, conventions: Conventions) -> tuple[Array, Array]:
+def longest_payload(name: str, form: Form, conventions: Conventions) -> tuple[Array, Array]:
     scheme, pn_start = ALL_SCHEMES[name], 2 * phy_header.bit_count(form)
     if form is not TYPE_A and (conventions.repeat, conventions.scramble) == ("before_interleaver", "after_repeat"):
         pn_start *= COPIES
@@ -204,7 +204,7 @@ def payload_section(header: phy_header.Header, conventions: Conventions) -> Sect
 
 def _payload_section(name: str, symbols: int, pad_bytes: int, form: Form, conventions: Conventions) -> Section:
     scheme = ALL_SCHEMES[name]
-    blocks, (places, scrambler) = symbols // scheme.copies, _longest_payload(name, form, conventions)
+    blocks, (places, scrambler) = symbols // scheme.copies, longest_payload(name, form, conventions)
     count, used_bits = blocks * STEPS * scheme.bits, 8 * (blocks * scheme.symbol_bytes - pad_bytes)
     places, scrambler = places[:, :count].ravel(), scrambler[:, :count].ravel()
     return Section(symbols, scheme.bits, scheme.coded, used_bits, places, scrambler, scheme.copies)

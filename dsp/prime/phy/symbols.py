@@ -4,7 +4,7 @@ import numpy as np
 
 from gridsniff.dsp.blocks import fft
 from gridsniff.dsp.blocks.impulses import weights_at, window_powers
-from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit import shared_kernel
 from gridsniff.dsp.jit.functions import ramp
 from gridsniff.dsp.jit.lanes import LANES, first, load, load_split, store, store_split
 from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE, STEPS, SYMBOL, TYPE_B
@@ -22,7 +22,7 @@ def cut_windows(samples: Array, restart: Array, turn: float) -> Array:
     return windows * np.exp(-1j * turn * _FROM_MIDDLE).astype(np.complex64) if turn else windows
 
 
-@kernel
+@shared_kernel
 def carriers_of(samples: Array, period: int, restart: Array, turn: float) -> Array:
     """Each window's 97 carriers, with impulses blanked. Their powers add up to the signal's."""
     count = len(samples) // period

@@ -25,7 +25,9 @@ class Listener:
         records = []
         for pdu in pdus:
             self.now_s += step_s
-            records += self.analyser.hear(HeardPdu(pdu, self.now_s, self.now_s, None, None, {"snr_db": snr_db}, clear))
+            records += self.analyser.hear(
+                HeardPdu(pdu, self.now_s, self.now_s, None, None, {"snr_db": snr_db}, clear=clear)
+            )
         self.events += [record.fields for record in records if record.kind == "event"]
         return [record.fields for record in records if record.kind == "frame"]
 

@@ -1,0 +1,209 @@
+"""Reads a run of clear type A frames in one call. In a short frame, Python's share would be several times the arithmetic.
+
+A frame is clear if the cheap detector reads it, its own check passes, and nothing hints at another frame under it. The steps and
+the results are those of the header and payload readers, which get the first frame that is not clear.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice, zip_longest
+from typing import Any
+
+import numpy as np
+
+from gridsniff.dsp.blocks.adoption import Adoption
+from gridsniff.dsp.blocks.tape import Tape
+from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total
+from gridsniff.dsp.line.carriers import SHAPE_PARTS
+from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime.phy import section, transmitter
+from gridsniff.dsp.prime.phy.channel import BASIS
+from gridsniff.dsp.prime.phy.differential import header_steps, payload_steps
+from gridsniff.dsp.prime.phy.header import bit_count, check_terms
+from gridsniff.dsp.prime.phy.header_fit import fit_gain, refit
+from gridsniff.dsp.prime.phy.header_reader import DOUBTFUL_SNR
+from gridsniff.dsp.prime.phy.layout import (
+    CHIRP,
+    GUARD,
+    HEADER_PDU_BYTES,
+    HEADER_SYMBOLS,
+    MAX_SYMBOLS,
+    SCHEMES,
+    STEPS,
+    SYMBOL,
+    TYPE_A,
+)
+from gridsniff.dsp.prime.phy.payload_reader import Check, Frame
+from gridsniff.dsp.prime.phy.preamble import Preamble
+from gridsniff.dsp.prime.phy.quality import measure_symbols
+from gridsniff.dsp.prime.phy.section import points_of, read_bits
+from gridsniff.dsp.prime.phy.symbols import carriers_of
+from gridsniff.dsp.stream import Array
+
+_EARNED_BY = 4  # frames, for each that is read ahead
+_MOST_CREDIT = 64 * _EARNED_BY
+_EMPTY, _SHORTEST, _FIRST_WINDOW = TYPE_A.length(0), TYPE_A.length(1), CHIRP + GUARD // 2
+_HEADER_BITS = bit_count(TYPE_A)
+_MOST_BYTES_A_SYMBOL = 3 * STEPS // 8
+# A row of figures: these, and then the power in each part of the band.
+PROTOCOL, SYMBOLS, PDU_END, SNR, MER, POWER, BER, PARTS = range(8)
+
+
+@dataclass(slots=True)
+class ClearRun:
+    conventions: Conventions
+    frames: list[tuple[float, int, bytes, list[float]]]  # each one's position, length, PDU and figures
+
+    @property
+    def position(self) -> float:
+        return self.frames[0][0]
+
+    def cut_at(self, position: float) -> list["ClearRun"]:
+        count = sum(frame[0] <= position for frame in self.frames)
+        return [ClearRun(self.conventions, part) for part in (self.frames[:count], self.frames[count:]) if part]
+
+
+@kernel
+def _number(bits: Array, first: int, count: int) -> int:
+    value = 0
+    for n in range(first, first + count):
+        value = value << 1 | bits[np.uint64(n)]
+    return value
+
+
+@kernel
+def _is_loud(line: Array, start: int, limit: float) -> bool:
+    """Over half a chirp's length."""
+    sums = filled(0.0)
+    for n in range(start, start + CHIRP // 2, LANES):
+        sums += power(load(line, n))
+    return bool(total(sums) / (CHIRP // 2) > limit)
+
+
+@kernel
+def _read(
+    line: Array, starts: Array, limits: Any, restart: Array, shape: Array, tables: Any, figures: Array, pdus: Array
+) -> tuple[int, bool]:
+    """Fills a row of `figures` for each clear frame. Returns their count, and whether a payload was read in vain.
+
+    A row of `starts` holds the places of a frame's preamble, of its first window, and of the next preamble.
+    """
+    (searched_to, most_disturbance), (schemes, places, scrambler, terms, pilots, basis) = limits, tables
+    none, header_size, pdu_end = np.empty(0, np.uint8), schemes[0, 2], 0
+    for frame in range(len(starts)):
+        position, start, following = starts[frame, 0], starts[frame, 1], starts[frame, 2]
+        samples = line[start : start + HEADER_SYMBOLS * SYMBOL]
+        carriers = carriers_of(samples, SYMBOL, restart, 0.0)
+        air, own = header_steps(carriers, shape)[1], slice(0, header_size)
+        head, steps, head_wrong = read_bits(
+            air, none, places[own], scrambler[own], 1, True, _HEADER_BITS, HEADER_SYMBOLS, 1
+        )
+        syndrome = terms[len(terms) - 1]
+        for n in range(len(terms) - 1):
+            syndrome ^= terms[n] * head[n]
+        protocol, symbols, pad_bytes = _number(head, 0, 4), _number(head, 4, 6), _number(head, 10, 6)
+        width, has_code, first = schemes[protocol, 0], schemes[protocol, 1], schemes[protocol, 2]
+        size, length = symbols * STEPS * width, (HEADER_SYMBOLS + symbols) * SYMBOL
+        used, end = (size >> has_code) - 8 * pad_bytes, position + CHIRP + length
+        if syndrome or used <= 8 or end > searched_to or following < end - 2 * GUARD:
+            return frame, False
+        is_alone = following >= end + 2 * CHIRP
+        if (
+            is_alone
+            and _is_loud(line, end + GUARD, most_disturbance)
+            and _is_loud(line, end + GUARD + CHIRP // 2, most_disturbance)
+        ):
+            return frame, False
+        points = points_of(steps, pilots)
+        fitted = fit_gain(carriers, points, basis)
+        turn, (gain, noise, _, _, errors, header_snr) = refit(samples, restart, points, basis, fitted)
+        if min(fitted[5], header_snr) < DOUBTFUL_SNR:
+            return frame, False
+        carriers = carriers_of(line[start : start + length], SYMBOL, restart, turn)[HEADER_SYMBOLS:]
+        heard, air = payload_steps(carriers, gain, gain, shape, width)
+        own = slice(first, first + size)
+        bits, steps, wrong = read_bits(air, none, places[own], scrambler[own], 1, has_code > 0, used, symbols, width)
+        snr, mer, level, disturbance, _ = measure_symbols(gain, noise, errors, carriers, heard, steps)
+        if disturbance > most_disturbance:
+            return frame, True
+        for byte in range(HEADER_PDU_BYTES):
+            pdus[pdu_end + byte] = _number(head, 14 + 8 * byte, 8) & (255 if byte else 63)
+        for byte in range(used // 8 - has_code):
+            pdus[pdu_end + HEADER_PDU_BYTES + byte] = _number(bits, 8 * byte, 8)
+        pdu_end += HEADER_PDU_BYTES + used // 8 - has_code
+        ber, row = (head_wrong + wrong) / (header_size + size * has_code), figures[frame]
+        for n, figure in enumerate((float(protocol), float(symbols), float(pdu_end), snr, mer, level, ber)):
+            row[n] = figure
+        for part in range(SHAPE_PARTS):
+            row[PARTS + part] = total(power(load(gain, part * LANES)))
+    return len(starts), False
+
+
+@lru_cache(maxsize=4)
+def _tables(conventions: Conventions) -> tuple[Array, ...]:
+    """The header's places and scrambler, and each scheme's after them. `schemes` has, by protocol: bits, code, first place."""
+    header, schemes = section.header_section(conventions, TYPE_A), np.zeros((16, 3), np.int64)
+    places, scramblers = [header.places], [header.scrambler]
+    for scheme in SCHEMES.values():
+        schemes[scheme.protocol] = scheme.bits, scheme.coded, sum(map(len, places))
+        own_places, own_scrambler = section.longest_payload(scheme.name, TYPE_A, conventions)
+        places.append(own_places[0])
+        scramblers.append(own_scrambler[0])
+    pilots = section.pilot_phases(conventions.pilot_pn, TYPE_A)[0]
+    return schemes, np.concatenate(places), np.concatenate(scramblers), check_terms(conventions), pilots, BASIS
+
+
+class ClearReader:
+    """Its work on the frames after one that fails its check is lost, so it reads ahead only as far as the line has earned."""
+
+    def __init__(self, adoption: Adoption[Conventions], channel_number: int) -> None:
+        self._adoption = adoption
+        self._restart = transmitter.symbol_turns(HEADER_SYMBOLS + MAX_SYMBOLS, channel_number).conj().reshape(-1, 1)
+        self._credit = 0  # in frames
+        self._refused: Preamble | None = None
+
+    def note(self, frame: Frame) -> None:
+        """One that the other readers read."""
+        if frame.passes or frame.verdict is False:
+            self._credit //= 2
+        elif frame.verdict:
+            self._credit = min(self._credit + 1, _MOST_CREDIT)
+
+    def would_try(self, preamble: Preamble) -> bool:
+        return self._credit >= _EARNED_BY and preamble is not self._refused
+
+    def _starts(self, line: Tape, waiting: deque[Preamble], sweep: str, searched_to: int) -> list[int]:
+        starts, origin = list[int](), line.start
+        for one, later in zip_longest(islice(waiting, self._credit // _EARNED_BY), islice(waiting, 1, None)):
+            if one is None or one.form is not TYPE_A or one.sweep != sweep or one.position + _SHORTEST > searched_to:
+                break
+            following = later.position - origin if later else 1 << 62
+            starts += one.position - origin, round(one.centroid) + _FIRST_WINDOW - origin, following
+        return starts
+
+    def read(
+        self, line: Tape, waiting: deque[Preamble], searched_to: int, limit: float, shape: Array, check: Check
+    ) -> ClearRun | None:
+        """From the first waiting preamble on. `limit` is the power that hints at another frame.
+
+        The line must run on for two chirps' length after `searched_to`.
+        """
+        conventions = self._adoption.only("A")
+        if conventions is None or not (starts := self._starts(line, waiting, conventions.chirp, searched_to)):
+            return None
+        figures = np.empty((len(starts) // 3, PARTS + SHAPE_PARTS))
+        room = np.empty((len(line.data) // SYMBOL + len(figures)) * _MOST_BYTES_A_SYMBOL, np.uint8)
+        places, limits = np.array(starts).reshape(-1, 3), (searched_to - line.start, limit)
+        count, is_in_vain = _read(line.data, places, limits, self._restart, shape, _tables(conventions), figures, room)
+        pdus, frames, pdu_start = room.tobytes(), [], 0
+        for preamble, row in zip(waiting, figures[:count].tolist(), strict=False):
+            pdu = pdus[pdu_start : (pdu_start := int(row[PDU_END]))]
+            if not check(pdu):
+                is_in_vain = True
+                break
+            frames.append((preamble.centroid, _EMPTY + int(row[SYMBOLS]) * SYMBOL, pdu, row))
+        self._credit = min(self._credit + len(frames), _MOST_CREDIT) >> is_in_vain
+        self._refused = waiting[len(frames)] if len(frames) < len(figures) else None
+        return ClearRun(conventions, frames) if frames else None
