@@ -41,9 +41,9 @@ class Tape:
         return self.data[start - self.start : start - self.start + count]
 
     def drop_before(self, position: int) -> None:
-        count = min(max(position - self.start, 0), len(self.data))
-        self.data = self.data[count:]
-        self.start += count
+        if position > self.start:
+            count = min(position - self.start, len(self.data))
+            self.data, self.start = self.data[count:], self.start + count
 
     def take(self, count: int) -> Array:
         """Remove and return the oldest samples."""
@@ -70,7 +70,10 @@ class Pieces:
         """Empty if its start was dropped."""
         parts, position = [], self._start
         for piece in self._pieces if start >= self._start else ():
-            if position < start + count and start < position + len(piece):
+            end = position + len(piece)
+            if position <= start and start + count <= end:
+                return piece[start - position : start + count - position]
+            if position < start + count and start < end:
                 parts.append(piece[max(0, start - position) : start + count - position])
-            position += len(piece)
+            position = end
         return parts[0] if len(parts) == 1 else np.concatenate(parts) if parts else np.zeros(0, np.float32)

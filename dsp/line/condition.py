@@ -1,5 +1,7 @@
 """The line's condition, measured between frames. A receiver says which stretches are idle."""
 
+import math
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
@@ -19,10 +21,14 @@ _MOST_NAMED = 8
 
 
 def idle_cells(start: int, count: int, cell: int, busy: Iterable[tuple[int, int]], margin: int) -> Array:
-    idle = np.ones(count, np.bool_)
+    """A flag for each of `count` cells from `start`: whether no busy span comes within `margin` of it."""
+    idle = bytearray(b"\1") * count
     for first, last in busy:
-        idle[max(0, (first - margin - start) // cell) : max(0, (last + margin - start) // cell + 1)] = False
-    return idle
+        low, high = (first - margin - start) // cell, (last + margin - start) // cell + 1
+        low, high = low if low > 0 else 0, high if high < count else count
+        if low < high:
+            idle[low:high] = bytes(high - low)
+    return np.frombuffer(idle, np.bool_)
 
 
 class LineCondition:
@@ -52,14 +58,13 @@ class LineCondition:
         self._reading_s = self._start_s + start_s if self._reading_s is None else self._reading_s
         eager = 4 if self._interval.count + self._earlier.count < 2 * _AT_ONCE else 1  # a capture may be short
         self._allowance = min(self._allowance + eager * _WINDOWS_PER_S * len(idle) * self._cell_s, 2 * _AT_ONCE)
-        edges = (
-            [0] * bool(idle[0]) + (np.flatnonzero(idle[1:] != idle[:-1]) + 1).tolist() + [len(idle)] * bool(idle[-1])
-        )
-        for first, last in zip(edges[::2], edges[1::2], strict=True):
+        cell = self._cell_s * self._rate_hz  # in raw samples
+        for stretch in re.finditer(b"\1{%d,}" % math.ceil(size / cell - 1e-6), idle.tobytes()):
             if self._allowance < 1:
                 break
-            count = int(min((last - first) * self._cell_s * self._rate_hz / size + 1e-6, self._allowance))
-            place = round((start_s + first * self._cell_s) * self._rate_hz)
+            first, last = stretch.span()
+            count = int(min((last - first) * cell / size + 1e-6, self._allowance))
+            place = round(start_s * self._rate_hz + first * cell)
             if count and len(samples := self._recall(place, count * size)) == count * size:
                 self._windows.append(samples)
                 self._allowance -= count

@@ -1,6 +1,7 @@
 """Reads the header after a preamble: differentially, then with other conventions, then coherently."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -47,12 +48,16 @@ class _Heard(NamedTuple):
     air: Array  # the differential detector's soft bits
 
 
+@cache
+def _chirp_carriers(sweep: str) -> Array:
+    return channel.spectra(transmitter.chirp(sweep))
+
+
 class HeaderReader:
     def __init__(self, adoption: Adoption[Conventions], channel_number: int, budget: Budget, searches: Budget) -> None:
         self._adoption, self._budget, self._searches = adoption, budget, searches
         self._center_bin = center_bin(channel_number)
         self._restart = transmitter.symbol_turns(TYPE_B.header_symbols, channel_number).conj().reshape(-1, 1)
-        self._chirps = {sweep: channel.spectra(transmitter.chirp(sweep)) for sweep in CHOICES["chirp"]}
 
     def read(
         self, preamble: Preamble, chirps: Array | None, samples: Array, shape: Array, stages: Fields | None
@@ -117,7 +122,7 @@ class HeaderReader:
         return None
 
     def _chirp_gain(self, chirps: Array, sweep: str) -> Array:
-        sent = self._chirps[sweep]
+        sent = _chirp_carriers(sweep)
         each = blanked_carriers(chirps.reshape(-1, CHIRP)) * sent.conj() / channel.power(sent).mean()
         # A train's chirps differ in sign, and by what a frequency error turns them.
         raw = (each * np.exp(-1j * np.angle((each * each[0].conj()).sum(axis=1, keepdims=True)))).mean(axis=0)

@@ -31,7 +31,13 @@ class Preamble:
     score: float
     form: Form
     sweep: str
-    powers: Array  # of the correlation, from a chirp's length before the first chirp to as far after the last
+    searched: Array  # the correlation's powers
+    place: int  # in those
+
+    @property
+    def powers(self) -> Array:
+        """From a chirp's length before the first chirp to as far after the last."""
+        return self.searched[self.place - CHIRP : self.place + self.form.chirps * CHIRP + 2]
 
 
 @kernel
@@ -85,22 +91,23 @@ def _find_peaks(power: Array, first: int, last: int) -> Array:
 
 
 class PreambleFinder:
-    def __init__(self) -> None:
-        # A capture may start inside its first chirp.
-        self._samples = Tape(lead_in=CHIRP)
+    def __init__(self, line: Tape) -> None:
+        """A capture may start inside its first chirp, so `line` has at least a chirp's length of lead-in."""
+        self._line, self._read_to = line, -CHIRP
         self._power = np.zeros((len(_SWEEPS), _LOOK_AROUND + CHIRP), np.float32)
         self._start = -2 * CHIRP - _LOOK_AROUND  # of the powers
         self.searched_to = -CHIRP
         self._train_ends = dict.fromkeys(_SWEEPS, -CHIRP)
 
-    def process(self, samples: Array) -> list[Preamble]:
-        self._samples.append(samples)
-        hops = (len(self._samples.data) - CHIRP) // _HOP
+    def advance(self) -> list[Preamble]:
+        """Those in what has been added to the line."""
+        samples = self._line.read(self._read_to, self._line.end - self._read_to)
+        hops = (len(samples) - CHIRP) // _HOP
         if hops < 1:
             return []
         dropped = self.searched_to - _LOOK_AROUND - CHIRP - self._start
-        self._power = correlator.append_phase_powers(self._power[:, dropped:], self._samples.data, hops, _HOP, _MATCHED)
-        self._samples.take(hops * _HOP)
+        self._power = correlator.append_phase_powers(self._power[:, dropped:], samples, hops, _HOP, _MATCHED)
+        self._read_to += hops * _HOP
         self._start += dropped
         first, last = self.searched_to - self._start, self._power.shape[1] - _LOOK_AROUND - CHIRP
         self.searched_to = self._start + last
@@ -112,19 +119,20 @@ class PreambleFinder:
         return sorted(found, key=attrgetter("position"))
 
     def _peaks(self, sweep: str, power: Array, first: int, last: int) -> list[Preamble]:
-        found = []
+        found, origin, train_end = [], self._start, self._train_ends[sweep]
         for place, strongest, centroid, score, count in _find_peaks(power, first, last).tolist():
-            n, chirps = int(place), int(count)
-            if self._start + n < self._train_ends[sweep]:
+            if origin + (n := int(place)) < train_end:
                 continue
-            if chirps > 1:
-                self._train_ends[sweep] = self._start + n + chirps * CHIRP - _APART
-            form, around = TYPE_A if chirps == 1 else TYPE_B, power[n - CHIRP : n + chirps * CHIRP + 2]
-            found.append(Preamble(self._start + int(strongest), self._start + centroid, score, form, sweep, around))
+            form = TYPE_A if count == 1 else TYPE_B
+            if form is TYPE_B:
+                self._train_ends[sweep] = train_end = origin + n + TYPE_B.chirps * CHIRP - _APART
+            found.append(Preamble(origin + int(strongest), origin + centroid, score, form, sweep, power, n))
         return found
 
 
 def find_all(samples: Array, start: int) -> list[Preamble]:
     """In samples that lie at `start` in the stream."""
-    found = PreambleFinder().process(np.pad(samples, (0, _SIZE + _LOOK_AROUND + CHIRP)))
+    line = Tape(lead_in=CHIRP)
+    line.append(np.pad(samples, (0, _SIZE + _LOOK_AROUND + CHIRP)))
+    found = PreambleFinder(line).advance()
     return [replace(one, position=one.position + start, centroid=one.centroid + start) for one in found]

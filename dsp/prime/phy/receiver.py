@@ -46,10 +46,9 @@ class Receiver:
         self._input: list[Array] = []
         self._count, self._chunk = 0, chunk - tones.HOP // 2  # a resampler keeps back a little of a whole one
         self._tones = tones.ToneRemover(look_every=1)
-        self._finder = PreambleFinder()
         self._line = Tape(lead_in=_MARGIN)
+        self._finder = PreambleFinder(self._line)
         self.silence = Silence(self._line, noise, condition)
-        self._late = tones.HOP  # the tone remover's delay, still to be dropped
         self._waiting: deque[Preamble] = deque()
         self._fit: HeaderFit | None = None  # of the first waiting preamble
         self._stages: Fields | None = None
@@ -73,11 +72,10 @@ class Receiver:
         yield from self._work()
 
     def _work(self) -> Iterator[Heard | ClearRun]:
-        clean, self._late, self._input = self._tones.process(*self._input)[self._late :], 0, []
-        self._line.append(clean)
-        self._demodulator.earn(len(clean))
+        self._demodulator.earn(self._tones.onto(self._line, *self._input))
+        self._input = []
         self._demodulator.payloads.has_tones = self._tones.is_busy or float(self._noise.shape.max()) > _PEAKED
-        self._waiting.extend(self._finder.process(clean))
+        self._waiting.extend(self._finder.advance())
         while True:
             # Verified frames are handed on together, since one job at a time stays in the processor's caches.
             # Any other goes at once: it may teach the subnet that the next one's check needs.

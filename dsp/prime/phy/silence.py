@@ -11,6 +11,7 @@ from gridsniff.dsp.prime.phy.noise import NoiseTracker
 
 CELL = FFT_SIZE // 4
 _WORTH_A_CALL = 100  # windows
+_SHORTEST_SEARCHED = 8 * CHIRP  # for a burst
 
 
 class Silence:
@@ -31,15 +32,17 @@ class Silence:
         return float(powers[powers > 0].min()) if powers.any() else 0.0
 
     def _explain(self, until: int) -> None:
-        if until - (start := max(self._explained_to, self._line.start)) < 8 * CHIRP:
+        if until - (start := max(self._explained_to, self._line.start)) < _SHORTEST_SEARCHED:
             return
         self._explained_to = start + ((until - start) // CHIRP - 4) * CHIRP
         self._bursts += [start + place for place in spread.rises(self._line.read(start, until - start))]
 
     def leave_out(self, start: int, end: int) -> None:
-        self._explain(start)
+        if start - self._explained_to >= _SHORTEST_SEARCHED:
+            self._explain(start)
         self._busy.append((start, end))
-        self._explained_to = max(self._explained_to, end)
+        if end > self._explained_to:
+            self._explained_to = end
 
     def bursts(self, until: int) -> list[int]:
         """Those since the last call."""
