@@ -13,9 +13,9 @@ _RUN = 256  # samples that share one sine and cosine, and then take theirs from 
 
 
 @kernel
-def _mix(samples: Array, phase: int, step: int) -> Array:
+def _mix(samples: Array, phase: int, step: int, mixed: Array) -> None:
     count = len(samples)
-    mixed, spin = np.empty(count, np.complex64), np.empty(_RUN, np.complex64)
+    spin = np.empty(_RUN, np.complex64)
     turn, onward = 1 + 0j, phasor(2 * np.pi * step / _TURN)
     for n in range(_RUN):
         spin[n], turn = turn, turn * onward
@@ -26,7 +26,6 @@ def _mix(samples: Array, phase: int, step: int) -> Array:
             store(mixed, start + n, load(samples, start + n) * (load(spin, n) * first))
         for n in range(size - size % LANES, size):
             mixed[start + n] = samples[start + n] * (spin[n] * first)
-    return mixed
 
 
 class Mixer:
@@ -38,10 +37,11 @@ class Mixer:
         """The phase runs on without a step."""
         self._step = round(shift_hz / self._rate_hz % 1 * _TURN)
 
-    def process(self, samples: Array) -> Array:
-        if not self._step and not self._phase:
+    def process(self, samples: Array, into: Array | None = None) -> Array:
+        if not self._step and not self._phase and into is None:
             return samples.astype(np.complex64, copy=False)
         samples = as_samples(samples)
-        mixed = _mix(samples, self._phase, self._step)
+        mixed = np.empty(len(samples), np.complex64) if into is None else into
+        _mix(samples, self._phase, self._step, mixed)
         self._phase = (self._phase + len(samples) * self._step) % _TURN
         return mixed

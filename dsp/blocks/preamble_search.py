@@ -13,7 +13,7 @@ from gridsniff.dsp.stream import Array
 
 _STEPS = 4  # looks in each symbol
 _LEAST_SCORE = 0.45
-_FINE_GRID = 2048
+_FINE_GRID, _SHIFTS = 2048, 8  # frequencies, and places in a symbol
 
 
 @dataclass(frozen=True)
@@ -57,28 +57,33 @@ def peaks(scores: Array, known_count: int) -> list[int]:
     return [n for n in high if sizes[n] == sizes[max(0, n - known_count * _STEPS) : n + known_count * _STEPS].max()]
 
 
+def _looks(samples: Array, samples_per_symbol: float, rolloff: float, first: float, step: float, count: int) -> Array:
+    """`matched`, with zeros where the samples do not reach."""
+    found = matched(samples, samples_per_symbol, rolloff, first, step, count)
+    return found if len(found) == count else np.pad(found, (0, count - len(found)))
+
+
 def refine(
     samples: Array, samples_per_symbol: float, rolloff: float, known: Array, position: float, cycles: float
 ) -> Burst | None:
-    mixed, shifts = Mixer(-cycles, 1.0).process(samples), np.linspace(-0.5, 0.5, 9) * samples_per_symbol
+    unknown, spacing = known.conj().astype(np.complex64), samples_per_symbol / _SHIFTS
 
-    def stripped(at: float) -> Array:
-        symbols = matched(mixed, samples_per_symbol, rolloff, at, samples_per_symbol, len(known))
-        result = np.zeros(len(known), np.complex64)
-        result[: len(symbols)] = symbols * known[: len(symbols)].conj()
-        return result
-
-    padded = np.zeros((len(shifts), _FINE_GRID), np.complex64)
-    padded[:, : len(known)] = [stripped(position + shift)[:_FINE_GRID] for shift in shifts]
-    spectra = np.abs(transform(padded, flat(_FINE_GRID)))
-    row, column = np.unravel_index(spectra[1:-1].argmax(), spectra[1:-1].shape)
-    early, best, late = spectra[row : row + 3, column]
+    # One run of the filter gives each of the shifts, from half a symbol early to half a symbol late.
+    first, count = position - samples_per_symbol / 2, min(len(known), _FINE_GRID)
+    looks = _looks(
+        Mixer(-cycles, 1.0).process(samples), samples_per_symbol, rolloff, first, spacing, len(known) * _SHIFTS + 1
+    )
+    padded = np.zeros((_SHIFTS + 1, _FINE_GRID), np.complex64)
+    padded[:-1, :count] = looks[: count * _SHIFTS].reshape(count, _SHIFTS).T * unknown[:count]
+    padded[-1, :count] = looks[_SHIFTS::_SHIFTS][:count] * unknown[:count]
+    spectra = transform(padded, flat(_FINE_GRID))
+    row, column = divmod(int(np.abs(spectra[1:-1]).argmax()), _FINE_GRID)
+    early, best, late = map(abs, spectra[row : row + 3, column].tolist())
     if best <= max(early, late):
         return None
-    position += shifts[row + 1] + (shifts[1] - shifts[0]) * (late - early) / (4 * best - 2 * (early + late))
+    position = first + spacing * (row + 1 + (late - early) / (4 * best - 2 * (early + late)))
     cycles += ((column / _FINE_GRID + 0.5) % 1 - 0.5) / samples_per_symbol
     mixed = Mixer(-cycles, 1.0).process(samples)
-    symbols = stripped(position)
-    return Burst(
-        position, cycles, complex(symbols.mean()), float(abs(symbols.mean()) ** 2 / np.mean(np.abs(symbols) ** 2))
-    )
+    symbols = _looks(mixed, samples_per_symbol, rolloff, position, samples_per_symbol, len(known)) * unknown
+    gain = complex(symbols.sum()) / len(known)
+    return Burst(position, cycles, gain, abs(gain) ** 2 * len(known) / (float(np.vdot(symbols, symbols).real) + 1e-36))

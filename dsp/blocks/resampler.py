@@ -75,11 +75,12 @@ def _interpolate_short(values: Array, table: Array, shift: int, position: int, s
 
 def _interpolate_into(samples: Array, table: Array, position: int, step: int, result: Array) -> None:
     values, parts = samples.view(np.float32), result.view(np.float32)
-    shift, done = _FRACTION_BITS + 1 - (len(table) - 1).bit_length(), 0
+    shift = _FRACTION_BITS + 1 - (len(table) - 1).bit_length()
     if table.shape[1] == LANES:
         done = len(parts) & -LANES
         _interpolate_short(values, table, shift, position, step, parts[:done])
-    _interpolate(values, table, shift, position + done // 2 * step, step, parts[done:])
+        position, parts = position + done // 2 * step, parts[done:]
+    _interpolate(values, table, shift, position, step, parts)
 
 
 def interpolate(samples: Array, table: Array, position: int, step: int, count: int) -> Array:

@@ -90,8 +90,11 @@ class BurstDecoder(SlicedDecoder):
 
     def _process(self, samples: Array) -> list[Record]:
         self._heard = min(self._heard + len(samples), 1 << 21)
-        self._offset += (samples[::7].mean() - self._offset) * np.float32(len(samples) / self._heard)
-        self._tape.append(samples - self._offset)
+        self._offset += ((some := samples[::7]).sum() / len(some) - self._offset) * np.float32(
+            len(samples) / self._heard
+        )
+        np.subtract(samples, self._offset, out=self._tape.spare(len(samples)))
+        self._tape.claim(len(samples))
         return self._run(None)
 
     def _finish(self) -> list[Record]:
@@ -165,7 +168,7 @@ class BurstDecoder(SlicedDecoder):
             start = max(0, int(positions[peak]) - self._margin)
             near = samples[start : start + round(len(self.known) * period) + 2 * self._margin]
             cycles = guess.cycles + float(np.angle(scores[peak])) / (2 * np.pi * period)
-            burst = preamble_search.refine(near, period, ROLLOFF, self.known, positions[peak] - start, cycles)
+            burst = preamble_search.refine(near, period, ROLLOFF, self.known, positions.item(peak) - start, cycles)
             if burst and burst.fit > _LEAST_FIT:
                 follower = loops.Loops(period, ROLLOFF, self.quadrature, burst.position, burst.gain)
                 track = Track(guess, burst, self._searched + start, Mixer(-burst.cycles, 1.0), follower)
@@ -184,7 +187,8 @@ class BurstDecoder(SlicedDecoder):
             samples, fresh, piece = fresh[:piece], fresh[piece:], 4 * piece
             if track.stages is not None and "samples" not in track.stages:
                 track.stages["samples"] = samples.conj() if track.guess.conjugated else samples
-            track.mixed.append(track.mixer.process(samples.conj() if track.guess.conjugated else samples))
+            track.mixer.process(samples.conj() if track.guess.conjugated else samples, track.mixed.spare(len(samples)))
+            track.mixed.claim(len(samples))
             symbols, history = track.follower.process(track.mixed.data, track.mixed.start)
             track.mixed.drop_before(track.follower.needs_from)
             if len(history) and not self._deliver(track, symbols, history, end):
@@ -192,14 +196,12 @@ class BurstDecoder(SlicedDecoder):
         return True
 
     def _deliver(self, track: Track, symbols: Array, history: Array, end: int | None) -> bool:
-        errors, period, before = history[:, loops.ERROR], track.guess.samples_per_symbol, track.count
+        period, before = track.guess.samples_per_symbol, track.count
         usual = track.error_sum / before if before else 1 / track.burst.fit - 1
-        bad = np.convolve(errors > min(max(0.12, 2.5 * usual), 0.55 + usual), np.ones(_LOSS_GROUPS))[
-            _LOSS_GROUPS - 1 : len(errors)
-        ]
-        lost = np.flatnonzero(bad >= _LOSS_GROUPS)
+        bad = history[:, loops.ERROR] > min(max(0.12, 2.5 * usual), 0.55 + usual)
+        lost = bad.tobytes().find(b"\1" * _LOSS_GROUPS)
         # The loss is somewhere about the first bad group; a burst that is due to end there gets the benefit of the doubt.
-        usable, doubt = (int(lost[0] + 1) * loops.GROUP, 2 * loops.GROUP) if len(lost) else (len(symbols), 0)
+        usable, doubt = ((lost + 1) * loops.GROUP, 2 * loops.GROUP) if lost >= 0 else (len(symbols), 0)
         if end is not None:
             usable = max(
                 0, min(usable, len(symbols) - int((track.origin + history[-1, loops.POSITION] - end) / period))
@@ -212,9 +214,9 @@ class BurstDecoder(SlicedDecoder):
         track.count = min(track.count, track.wanted)
         taken = track.count - before
         groups = history[: max(1, taken // loops.GROUP)]
-        track.error_sum += float(groups[:, loops.ERROR].mean()) * max(0, taken)
-        track.turn_sum += float(groups[:, loops.TURN].mean()) * max(0, taken)
-        track.end = track.origin + groups[-1, loops.POSITION] + (taken - len(groups) * loops.GROUP) * period
+        track.error_sum += float(groups[:, loops.ERROR].sum()) / len(groups) * max(0, taken)
+        track.turn_sum += float(groups[:, loops.TURN].sum()) / len(groups) * max(0, taken)
+        track.end = track.origin + groups.item(-1, loops.POSITION) + (taken - len(groups) * loops.GROUP) * period
         if track.stages is not None and before < _TAPPED_SYMBOLS:
             track.stages["symbols"].append(symbols[: max(0, taken)])
             track.stages["history"].append(groups)
