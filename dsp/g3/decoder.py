@@ -23,7 +23,7 @@ from gridsniff.dsp.line.condition import LineCondition
 from gridsniff.dsp.line.front_end import FrontEnd
 from gridsniff.dsp.line.metrics import Overlaps, Tally
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
-from gridsniff.dsp.units import decibels
+from gridsniff.dsp.units import decibels, millionths
 
 _PASS_HZ = 29_500.0
 _SEARCH_EFFORT = 0.5
@@ -47,7 +47,7 @@ def _quality(heard: Heard) -> Fields:
         "snr_db": decibels(power / noise),
         "mer_db": decibels(1 / (error + 1e-30)),
         "level_db": decibels(power),
-        "pre_fec_ber": round(wrong, 6),
+        "pre_fec_ber": millionths(wrong),
         "margin_db": decibels(power / noise / 10 ** (needed_db / 10)),
     }
 
@@ -114,7 +114,10 @@ class G3Decoder(SlicedDecoder):
                 self.conventions.notice("payload", payload.conventions if payload.is_sound else None)
 
     def _hear(self, heard: Heard) -> list[Record]:
-        offset_s, duration_s = round(self._clock.start_s + max(0, heard.position) / RATE_HZ, 6), heard.length / RATE_HZ
+        offset_s, duration_s = (
+            millionths(self._clock.start_s + max(0, heard.position) / RATE_HZ),
+            heard.length / RATE_HZ,
+        )
         self._tally.busy_s += duration_s
         if self._tap and heard.stages is not None:
             self._tap(

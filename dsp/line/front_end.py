@@ -32,7 +32,9 @@ class FrontEnd:
         self.recent.append(samples, min(self._recalled, max(_MOST_RECALLED, 2 * len(samples))))
         if self._quick:
             return self._quick.process(samples)
-        return self._resampler.process(self._mixer.process(samples)) * self._gain
+        baseband = self._resampler.process(self._mixer.process(samples))
+        baseband *= self._gain
+        return baseband
 
     def flush(self) -> Array:
         return self._quick.flush() if self._quick else self._resampler.flush() * self._gain

@@ -20,6 +20,7 @@ ALL_GROUPS = 63
 _BY_CODE = list(SCHEMES.values())
 _PN = int("".join(map(str, pn127(33))), 2)
 _PILOT_SPACING = 12
+_CRC5 = [[remainder(bits << 7 * number + 5, 0b100101) for bits in range(128)] for number in range(4)]  # by seven bits
 
 
 @lru_cache(maxsize=256)
@@ -101,7 +102,9 @@ class Header(NamedTuple):
 
 
 def _check(fields: int) -> int:
-    check = remainder((fields ^ 31 << 23) << 5, 0b100101) ^ 31
+    check, fields = 31, fields ^ 31 << 23
+    for number, remainders in enumerate(_CRC5):
+        check ^= remainders[fields >> 7 * number & 127]
     return (check & 15) << 1 | check >> 4
 
 

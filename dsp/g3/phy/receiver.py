@@ -42,7 +42,7 @@ class Receiver:
     def __init__(self, headers: HeaderReader, payloads: PayloadReader, condition: LineCondition, tapped: bool) -> None:
         self._headers, self._payloads, self._condition, self._tapped = headers, payloads, condition, tapped
         self._input, self._line = Tape(), Tape(lead_in=_MARGIN)
-        self._tones, self._late = tones.ToneRemover(_MOST_TONES), tones.HOP
+        self._tones = tones.ToneRemover(_MOST_TONES)
         self._finder = PreambleFinder()
         self._waiting: deque[Preamble] = deque()
         self._fit: HeaderFit | None = None  # of the first waiting preamble
@@ -63,9 +63,8 @@ class Receiver:
         yield from self._work(np.pad(rest, (0, -len(rest) % tones.HOP + 5 * tones.HOP)))
 
     def _work(self, chunk: Array) -> Iterator[Heard]:
-        clean, self._late = self._tones.process(chunk)[self._late :], 0
-        self._line.append(clean)
-        self._waiting.extend(self._finder.process(clean))
+        count = self._tones.onto(self._line, chunk)
+        self._waiting.extend(self._finder.process(self._line.read(self._line.end - count, count)))
         while self._waiting and (heard := self._attempt(self._waiting[0])):
             preamble, self._fit = self._waiting.popleft(), None
             if heard.fit or preamble.score >= SURELY_A_PREAMBLE:

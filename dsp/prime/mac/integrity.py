@@ -17,7 +17,7 @@ from gridsniff.dsp.text import parse_address
 
 MAX_SUBNETS = 64
 _MAX_CANDIDATES = 256
-_REMEMBERED_VERDICTS = 128
+_REMEMBERED_VERDICTS = 256
 _SHORTEST_GENERIC = layouts.GENERIC_HEADER.size + layouts.CRC_BYTES
 _CRC8_REWIND = {crc8(bytes((register, 0))): register for register in range(256)}
 

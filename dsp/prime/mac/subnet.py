@@ -24,6 +24,7 @@ class Subnet:
         self.nodes: OrderedDict[tuple[int, int], Station] = OrderedDict()
         self.switches = {0: self.base}
         self._by_eui: dict[str, Station] = {}
+        self._routes: dict[int, tuple[list[Station], int | None]] = {}  # path and level by SID, until a switch changes
         self._report = report
         self._version_is_sure = False  # a 1.4 subnet may carry 1.3.6 packets, so its beacons have the last word
         self._being_demoted: set[str] = set()
@@ -37,9 +38,13 @@ class Subnet:
         elif station.sid is not None and station.lnid is not None:
             self.nodes[station.sid, station.lnid] = station
         if station.switch_id is not None:
-            self.switches[station.switch_id] = station
+            self._set_switch(station.switch_id, station)
         if station.eui48:
             self._by_eui[station.eui48] = station
+
+    def _set_switch(self, sid: int, station: Station) -> None:
+        self.switches[sid] = station
+        self._routes.clear()
 
     def _path(self, sid: int) -> list[Station]:
         """The switches from `sid` towards the base node, as far as they are known."""
@@ -58,12 +63,13 @@ class Subnet:
     def _sender(self, sid: int, node: Station | None, hop: int, downlink: bool) -> Station | None:
         if downlink and hop == 0:
             return self.base
-        path = self._path(sid)
-        level = self._level_under(path)
+        if sid not in self._routes:
+            self._routes[sid] = (path := self._path(sid)), self._level_under(path)
+        path, level = self._routes[sid]
         if level is None or hop > level:
             return None
         hops_from_node = level - hop + downlink
-        return [node, *path][hops_from_node] if hops_from_node <= len(path) else None
+        return node if not hops_from_node else path[hops_from_node - 1] if hops_from_node <= len(path) else None
 
     def _event(self, name: str, station: Station, **details: object) -> None:
         self._report(name, {"address": station.address, "eui48": station.eui48, "serial": station.serial, **details})
@@ -76,7 +82,7 @@ class Subnet:
 
     def _switch(self, sid: int, now: Moment) -> Station:
         if sid not in self.switches:
-            self.switches[sid] = Station(switch_id=sid, heard_s=now.clock_s)
+            self._set_switch(sid, Station(switch_id=sid, heard_s=now.clock_s))
         return self.switches[sid]
 
     def _add(self, sid: int, lnid: int, now: Moment) -> Station:
@@ -97,6 +103,7 @@ class Subnet:
     def _close_switch(self, node: Station) -> None:
         sid, node.switch_id, node.beacon_level, node.beacon_seq = node.switch_id, None, None, None
         if sid is not None and self.switches.pop(sid, None) is not None:
+            self._routes.clear()
             orphans = [child for child in self.nodes.values() if child.sid == sid]
             for child in orphans:
                 self._remove(child, "switch_lost")
@@ -114,7 +121,8 @@ class Subnet:
                 holder.beacons,
                 holder.beacons_missed,
             )
-        node.switch_id, self.switches[sid] = sid, node
+        node.switch_id = sid
+        self._set_switch(sid, node)
         self._event("node_promoted", node, switch_id=sid)
 
     def _demote(self, node: Station) -> None:
@@ -195,7 +203,9 @@ class Subnet:
         sender: Station | None = None
         if is_beacon:
             sender = self._switch(mac["sid"], now)
-            sender.beacon_level = mac["level"]
+            if sender.beacon_level != mac["level"]:
+                sender.beacon_level = mac["level"]
+                self._routes.clear()
             sender.sent_beacon(mac["fields"]["seq"], mac["fields"]["frq"], now)
         for packet in mac.get("packets", ()):
             known = self.nodes.get((packet["sid"], packet["lnid"]))

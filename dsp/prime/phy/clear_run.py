@@ -7,7 +7,6 @@ the results are those of the header and payload readers, which get the first fra
 from collections import deque
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -88,12 +87,12 @@ def _read(
 ) -> tuple[int, bool]:
     """Fills a row of `figures` for each clear frame. Returns their count, and whether a payload was read in vain.
 
-    A row of `starts` holds the places of a frame's preamble, of its first window, and of the next preamble.
+    `starts` holds each preamble's position and centroid, and at last the position of the one that follows.
     """
     (searched_to, most_disturbance), (schemes, places, scrambler, terms, pilots, basis) = limits, tables
     none, header_size, pdu_end = np.empty(0, np.uint8), schemes[0, 2], 0
-    for frame in range(len(starts)):
-        position, start, following = starts[frame, 0], starts[frame, 1], starts[frame, 2]
+    for frame in range(len(figures)):
+        position, start, following = starts[2 * frame], starts[2 * frame + 1] + _FIRST_WINDOW, starts[2 * frame + 2]
         samples = line[start : start + HEADER_SYMBOLS * SYMBOL]
         carriers = carriers_of(samples, SYMBOL, restart, 0.0)
         air, own = header_steps(carriers, shape)[1], slice(0, header_size)
@@ -138,7 +137,7 @@ def _read(
             row[n] = figure
         for part in range(SHAPE_PARTS):
             row[PARTS + part] = total(power(load(gain, part * LANES)))
-    return len(starts), False
+    return len(figures), False
 
 
 @lru_cache(maxsize=4)
@@ -174,14 +173,14 @@ class ClearReader:
     def would_try(self, preamble: Preamble) -> bool:
         return self._credit >= _EARNED_BY and preamble is not self._refused
 
-    def _starts(self, line: Tape, waiting: deque[Preamble], sweep: str, searched_to: int) -> list[int]:
-        starts, origin = list[int](), line.start
-        for one, later in zip_longest(islice(waiting, self._credit // _EARNED_BY), islice(waiting, 1, None)):
-            if one is None or one.form is not TYPE_A or one.sweep != sweep or one.position + _SHORTEST > searched_to:
-                break
-            following = later.position - origin if later else 1 << 62
-            starts += one.position - origin, round(one.centroid) + _FIRST_WINDOW - origin, following
-        return starts
+    def _starts(self, waiting: deque[Preamble], sweep: str, searched_to: int) -> list[int]:
+        """Two places for each preamble that is worth a try, and then the place of the next."""
+        starts, last, most = list[int](), searched_to - _SHORTEST, self._credit // _EARNED_BY + 1
+        for one in waiting:
+            if not (most := most - 1) or one.form is not TYPE_A or one.sweep != sweep or one.position > last:
+                return [*starts, one.position]
+            starts += one.position, round(one.centroid)
+        return [*starts, 1 << 62]
 
     def read(
         self, line: Tape, waiting: deque[Preamble], searched_to: int, limit: float, shape: Array, check: Check
@@ -191,13 +190,13 @@ class ClearReader:
         The line must run on for two chirps' length after `searched_to`.
         """
         conventions = self._adoption.only("A")
-        if conventions is None or not (starts := self._starts(line, waiting, conventions.chirp, searched_to)):
+        if conventions is None or len(starts := self._starts(waiting, conventions.chirp, searched_to)) == 1:
             return None
-        figures = np.empty((len(starts) // 3, PARTS + SHAPE_PARTS))
+        figures = np.empty((len(starts) // 2, PARTS + SHAPE_PARTS))
         room = np.empty((len(line.data) // SYMBOL + len(figures)) * _MOST_BYTES_A_SYMBOL, np.uint8)
-        places, limits = np.array(starts).reshape(-1, 3), (searched_to - line.start, limit)
+        places, limits = np.array(starts) - line.start, (searched_to - line.start, limit)
         count, is_in_vain = _read(line.data, places, limits, self._restart, shape, _tables(conventions), figures, room)
-        pdus, frames, pdu_start = room.tobytes(), [], 0
+        pdus, frames, pdu_start = room[: int(figures[count - 1, PDU_END]) if count else 0].tobytes(), [], 0
         for preamble, row in zip(waiting, figures[:count].tolist(), strict=False):
             pdu = pdus[pdu_start : (pdu_start := int(row[PDU_END]))]
             if not check(pdu):
