@@ -1,5 +1,6 @@
 """The entry point. Commands load on demand, so that `status` pays for nothing else."""
 
+import atexit
 import gc
 import io
 import os
@@ -63,6 +64,7 @@ def cli() -> None:
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices here are tiny
     gc.set_threshold(20_000)  # importing and compiling make many objects, and few cycles
+    atexit.register(gc.freeze)  # or it would spend half a second on them as it leaves
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     compiling.listeners.append(lambda: print(_COMPILING, file=sys.stderr, flush=True))

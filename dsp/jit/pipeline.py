@@ -3,6 +3,7 @@
 - Passes for what no kernel uses are left out: closures, `with`, array expressions and unrolling.
 - A kernel that another calls is only linked in. numba would also optimise and assemble it alone, with a Python wrapper.
   A shared one is called by its address.
+- Each call's types are resolved once, and only values that hold memory have their references counted.
 - Allocation, `min`, `max` and complex products come from primitives.py, and a square is a product.
 
 Whatever this cannot compile goes numba's usual way.
@@ -24,7 +25,14 @@ from gridsniff.dsp.jit import sharing
 from gridsniff.dsp.jit.primitives import STAND_INS, complex_product
 
 _LEFT_OUT = {
-    *("WithLifting", "InlineClosureLikes", "MakeFunctionToJitFunction", "InlineInlinables", "InlineOverloads"),
+    *(
+        "IRProcessing",
+        "WithLifting",
+        "InlineClosureLikes",
+        "MakeFunctionToJitFunction",
+        "InlineInlinables",
+        "InlineOverloads",
+    ),
     *("RewriteSemanticConstants", "RewriteDynamicRaises", "DeadBranchPrune", "NopythonRewrites"),
     *("FindLiterallyCalls", "LiteralUnroll", "LiteralPropagationSubPipelinePass"),
     *("NoPythonSupportedFeatureValidation", "AnnotateTypes", "DumpParforDiagnostics"),
@@ -32,6 +40,8 @@ _LEFT_OUT = {
 
 
 _TWO = types.literal(2)
+_COUNTED: dict[Any, bool] = {}  # by type: whether a value holds memory, and so needs its references counted
+_RESOLVED: dict[Any, Any] = {}  # signatures, by function and arguments
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
@@ -49,6 +59,26 @@ class _LinkedLibrary(_Library):
 
 
 class _Lower(lowering.Lower):  # type: ignore[misc]
+    def _is_counted(self, kind: Any) -> bool:
+        if kind not in _COUNTED:
+            model = self.context.data_model_manager[kind]
+            _COUNTED[kind] = any(one.has_nrt_meminfo() for one in model.traverse_models())
+        return _COUNTED[kind]
+
+    def incref(self, kind: Any, value: Any) -> None:
+        if self._is_counted(kind):
+            super().incref(kind, value)
+
+    def decref(self, kind: Any, value: Any) -> None:
+        if self._is_counted(kind):
+            super().decref(kind, value)
+
+    def delvar(self, name: str) -> None:
+        if self._is_counted(kind := self.typeof(name)):
+            super().delvar(name)
+        else:
+            self._alloca_var(name, kind)
+
     def lower_binop(self, result_type: Any, expression: Any, operation: Any) -> Any:
         """Without numba's three searches for a version that takes constants, which only `**` has."""
         context, builder, signature = self.context, self.builder, self.fndesc.calltypes[expression]
@@ -75,6 +105,38 @@ class _Lowering(typed_passes.BaseNativeLowering):  # type: ignore[misc]
 
     def __init__(self) -> None:
         super().__init__()
+
+
+class _Remembering:
+    """A typing context that resolves each call once. Inference asks several times over, and kernels make the same calls."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or not isinstance(function, types.Function):
+            return self._context.resolve_function_type(function, arguments, keywords)
+        if (key := (function, *arguments)) not in _RESOLVED:
+            _RESOLVED[key] = self._context.resolve_function_type(function, arguments, keywords)
+        return _RESOLVED[key]
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Inference(typed_passes.BaseTypeInference):  # type: ignore[misc]
+    _name = "gridsniff_inference"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> Any:
+        context, state.typingctx = state.typingctx, _Remembering(state.typingctx)
+        try:
+            return super().run_pass(state)
+        finally:
+            state.typingctx = context
 
 
 def _linked(function: Any, state: Any) -> Any:
@@ -143,6 +205,9 @@ class _Substitution(FunctionPass):  # type: ignore[misc]
         return True
 
 
+_OWN_PASSES = {typed_passes.NopythonTypeInference: _Inference, typed_passes.NativeLowering: _Lowering}
+
+
 class LeanCompiler(compiler.CompilerBase):  # type: ignore[misc]
     def compile_extra(self, function: Any) -> Any:
         state = self.state
@@ -161,6 +226,6 @@ class LeanCompiler(compiler.CompilerBase):  # type: ignore[misc]
             if step is typed_passes.NopythonTypeInference:
                 lean.add_pass(_Substitution, "substitute")
             if step.__name__ not in _LEFT_OUT:
-                lean.add_pass(_Lowering if step is typed_passes.NativeLowering else step, description)
+                lean.add_pass(_OWN_PASSES.get(step, step), description)
         lean.finalize()
         return [lean]
