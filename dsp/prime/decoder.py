@@ -140,13 +140,17 @@ class PrimeDecoder(SlicedDecoder):
             self._doubt_others(fit.conventions)
         self.conventions.confirm(form.name, fit.conventions)
 
+    def _offset_s(self, position: float) -> float:
+        """A stretch may start inside its first chirp."""
+        return millionths(self._clock.start_s + (position / RATE_HZ if position > 0.0 else 0.0))
+
     def _hear(self, channel: ChannelListener, heard: Iterable[Heard | ClearRun]) -> list[Record]:
         records = []
         for one in heard:
             if isinstance(one, ClearRun):
                 records += self._hear_run(one, channel.number)
                 continue
-            offset_s = millionths(self._clock.start_s + max(0.0, one.position) / RATE_HZ)
+            offset_s = self._offset_s(one.position)
             duration_s = one.length / RATE_HZ
             self._tally.busy_s += duration_s / len(self._channels)
             if self._tap and one.stages is not None:
@@ -189,7 +193,7 @@ class PrimeDecoder(SlicedDecoder):
         records, clock, busy = [], self._clock, 0
         for position, length, pdu, figures in run.frames:
             protocol, symbols, _, snr, mer, power, ber = figures[:PARTS]
-            scheme, offset_s = BY_PROTOCOL[int(protocol)], millionths(clock.start_s + position / RATE_HZ)
+            scheme, offset_s = BY_PROTOCOL[int(protocol)], self._offset_s(position)
             phy, quality = _phy("A", channel, scheme, int(symbols), length), self._quality(scheme, snr, mer, power, ber)
             shape = partial(shape_in_db, figures[PARTS:])
             heard = HeardPdu(pdu, offset_s, clock.listened_s(offset_s), self._time_at(offset_s), phy, quality, shape)

@@ -22,7 +22,7 @@ _IDLE_READINGS = 6.0  # what the idle line's noise shape counts for beside the f
 
 @kernel
 def _match(carriers: Array, gain: Array, turns: Array, noise: Array) -> Array:
-    matched = np.empty_like(carriers)
+    matched = np.empty(carriers.shape, np.complex64)
     for symbol in range(len(carriers)):
         for k in range(CARRIERS):
             scale = np.float32(1) / noise[symbol, k]

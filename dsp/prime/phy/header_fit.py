@@ -106,7 +106,8 @@ def fit_gain(carriers: Array, points: Array, basis: Array) -> tuple[Array, float
     for symbol in range(count):
         errors[symbol] *= left
     noise *= left / (count * CARRIERS - terms - count / 2 - 0.5)
-    return gain[:CARRIERS], noise, phases, offset, errors, (total(signal) / noise - terms) / (count * CARRIERS)
+    snr = (total(signal) / noise - terms) / (count * CARRIERS)
+    return gain[:CARRIERS], noise, phases, offset, errors, snr
 
 
 @shared_kernel
