@@ -11,7 +11,7 @@ KERNELS = {
     "coding.viterbi": ("_forward_in_halves",),
     "coding.bcjr": ("_forward", "_backward"),
     "blocks.fft": ("_transform",),
-    "blocks.resampler": ("_interpolate",),
+    "blocks.resampler": ("_interpolate", "_interpolate_short"),
     "blocks.mixer": ("_mix",),
     "blocks.tones": ("_mark_tones",),
     "blocks.correlator": ("_phase_powers",),
@@ -19,9 +19,10 @@ KERNELS = {
     "blocks.loops": ("_follow",),
     "line.trellis": ("_detect",),
     "prime.phy.symbols": ("carriers_of",),
-    "prime.phy.cheap_pass": ("_header", "_payload"),
+    "prime.phy.differential": ("header_steps", "payload_steps"),
+    "prime.phy.header_fit": ("fit_gain",),
+    "prime.phy.section": ("read_bits",),
     "isdbt.tracking": ("_carriers",),
-    "isdbt.equaliser": ("_gains",),
     "isdbt.demapper": ("_demap",),
 }
 ARITHMETIC = {

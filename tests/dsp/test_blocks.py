@@ -8,8 +8,10 @@ from gridsniff.dsp.blocks.impulses import blanked
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.blocks.retime import retime
+from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.blocks.tones import HOP, ToneRemover
 from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.line.condition import idle_cells
 from gridsniff.dsp.text import printable
 from gridsniff.dsp.units import parse_hz
 
@@ -35,6 +37,35 @@ def test_resampler_keeps_the_band_with_no_delay(rate):
     assert np.abs(result - tone(23e3 / 62.5e3, len(result)))[100:].max() < 5e-3
 
 
+@pytest.mark.parametrize("rate", [1e8 / 99, 0.9e6, 40e6])
+@pytest.mark.parametrize("size", [1, 7, 50])
+def test_resampler_gives_the_same_however_its_input_is_cut(rate, size):
+    noise = gaussian(np.random.default_rng(0), 1500, True)
+    whole = Resampler(rate, 64e6 / 63, 240e3).process(noise)
+    assert len(whole) > 30
+    np.testing.assert_allclose(in_pieces(Resampler(rate, 64e6 / 63, 240e3), noise, size), whole, atol=1e-5)
+
+
+def test_the_short_filter_keeps_the_band_with_no_delay():
+    result = Resampler(1e8 / 99, 64e6 / 63, 240e3).process(tone(214e3 * 99 / 1e8, 5003))
+    assert np.abs(result - tone(214e3 * 63 / 64e6, len(result)))[10:].max() < 5e-3
+
+
+def test_a_tape_never_writes_over_what_it_has_handed_out():
+    tape, taken = Tape(np.int64), []
+    for start in range(0, 700, 7):
+        tape.spare(9)[:] = np.arange(start, start + 9)
+        tape.claim(7)
+        taken.append(tape.take(5))
+    assert np.concatenate((*taken, tape.data)).tolist() == list(range(700)) and tape.end == 700
+
+
+def test_idle_cells_equal_their_twin():
+    busy, starts = [(-90, -40), (-5, 30), (140, 141), (300, 420), (900, 950)], 3 + 16 * np.arange(25)
+    twin = [not any(start + 16 > first - 4 and start <= last + 4 for first, last in busy) for start in starts]
+    assert idle_cells(3, 25, 16, busy, 4).tolist() == twin
+
+
 def test_resampler_rejects_what_would_alias():
     assert np.abs(Resampler(250e3, 62.5e3, 24e3).process(tone(45 / 250, 9000))[50:]).max() < 1e-3
 
@@ -50,6 +81,13 @@ def test_tone_remover_takes_the_tone_and_only_the_tone():
     assert (in_pieces(ToneRemover(), noise, 2 * HOP)[HOP:] == noise[:-HOP]).all()
     cleaned = in_pieces(ToneRemover(), noise + 10 * tone(0.1234, len(noise)), 2 * HOP)[HOP:]
     assert np.mean(np.abs(cleaned - noise[:-HOP])[2 * HOP :] ** 2) < 0.01
+
+
+def test_the_tone_remover_writes_the_same_onto_a_tape():
+    heard = gaussian(np.random.default_rng(0), 9 * HOP, True) + 10 * tone(0.1234, 9 * HOP)
+    remover, tape = ToneRemover(), Tape()
+    counts = [remover.onto(tape, *np.array_split(heard[start : start + 1500], 2)) for start in range(0, 9 * HOP, 1500)]
+    assert (tape.data == in_pieces(ToneRemover(), heard, 1500)[HOP:]).all() and sum(counts) == 8 * HOP
 
 
 def test_impulses_are_found_and_noise_is_spared():

@@ -85,3 +85,11 @@ def test_bcjr_equals_a_sum_over_all_codewords():
     weights = np.exp(-words.astype(float) @ llrs)
     expected = np.log(weights @ (1 - words) + 1e-30) - np.log(weights @ words + 1e-30) - llrs
     assert bcjr.extrinsic(llrs) == pytest.approx(np.clip(expected, -12, 12), abs=1e-3)
+
+
+def test_errors_are_counted_against_the_code():
+    bits = message(1001)
+    soft = np.rint(3 * noisy(bits, 0.8)).astype(np.int8)
+    wrong = (soft != 0) & ((soft < 0) != convolutional.encode(bits))
+    assert convolutional.count_errors(soft, np.pad(bits, (6, 0))) == (np.count_nonzero(soft), wrong.sum())
+    assert wrong.sum() > 100 and np.count_nonzero(soft) < len(soft)

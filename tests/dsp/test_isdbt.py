@@ -11,7 +11,9 @@ from PIL import Image
 from gridsniff.dsp.blocks.delays import Delays
 from gridsniff.dsp.blocks.impairments import Impairments, gaussian
 from gridsniff.dsp.coding import reed_solomon
-from gridsniff.dsp.isdbt import tmcc, transmitter
+from gridsniff.dsp.isdbt import tmcc, transmitter, wiener
+from gridsniff.dsp.isdbt.demapper import Demapper, data_bits
+from gridsniff.dsp.isdbt.equaliser import by_symbol
 from gridsniff.dsp.isdbt.layout import GUARDS, MODES, PUNCTURING, RATE_HZ, Geometry, Layer, interleave_lengths
 from gridsniff.dsp.isdbt.transport import Programs
 from gridsniff.dsp.isdbt.tuning import uhf_hz
@@ -163,6 +165,32 @@ def test_reed_solomon_mends_eight_bytes_and_owns_up_to_more(errors):
     assert (flips == (np.bitwise_count(damage).sum(axis=1) if errors <= 8 else -1)).all() and (
         heard == words
     ).all() == (errors <= 8)
+
+
+@pytest.mark.parametrize(("delays", "noise_share"), [([0], 0.3), ([-40, 3, 90], 0.01), (range(-250, 250), 1e-4)])
+def test_the_thin_wiener_filter_errs_no_more_than_the_whole_one(delays, noise_share):
+    paths, carriers = np.zeros(512), np.arange(216)
+    paths[list(delays)] = 1 / len(delays)
+    echoes = np.exp(-2j * np.pi / 1536 * np.outer(list(delays), carriers)) / len(delays) ** 0.5
+    across = echoes[:, ::3].conj().T @ echoes
+    whole = np.linalg.solve(across[:, ::3] + noise_share * np.eye(72), across)
+    thin, least = (
+        np.sum(np.abs(echoes[:, ::3] @ weights - echoes) ** 2) + noise_share * np.sum(np.abs(weights) ** 2)
+        for weights in (np.matmul(*wiener.design(paths, noise_share, 216)), whole)
+    )
+    assert 0.999 * least < thin < 1.02 * least
+
+
+def test_the_demapper_equals_its_twin():
+    geometry, random = Geometry(1, 8), np.random.default_rng(0)
+    carriers, gains = (gaussian(random, rows * geometry.width, True).reshape(rows, -1) for rows in (8, 3))
+    gains[:, geometry.carriers :] = 0
+    soft = data_bits(Demapper(geometry, Layer("16qam", "1/2", 0)).process(carriers, gains)[0], geometry)
+    places = np.arange(8)[:, None], geometry.data_places[np.arange(8) % 4]
+    matched, inner = (carriers * by_symbol(gains).conj())[places], 2 * 0.1**0.5 * np.abs(by_symbol(gains))[places] ** 2
+    twin = np.stack((matched.real, matched.imag, np.abs(matched.real) - inner, np.abs(matched.imag) - inner), axis=2)
+    twin *= 60 / np.mean(np.abs(gains[:, : geometry.carriers]) ** 2)
+    assert np.abs(soft - twin.clip(-127, 127)).max() < 0.501 and np.abs(twin).max() > 130
 
 
 def test_delays_equal_their_twin():

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from gridsniff.dsp.jit import functions, kernel, lanes
+from gridsniff.dsp.jit import functions, kernel, lanes, shared_kernel
 from gridsniff.dsp.jit.lanes import LANES, load, store
 
 CALLER = """
@@ -25,10 +25,15 @@ def factor():
 """
 
 
+@pytest.fixture(params=["kernel", "shared_kernel"])
+def callee(request):
+    return CALLEE.replace("kernel", request.param)
+
+
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, callee):
     """Prints what a kernel makes of an integer and of a float, in a new process with a cache of its own."""
-    (tmp_path / "caller.py").write_text(CALLER), (tmp_path / "callee.py").write_text(CALLEE.format(3))
+    (tmp_path / "caller.py").write_text(CALLER), (tmp_path / "callee.py").write_text(callee.format(3))
     command = [sys.executable, "-B", "-c", "from caller import scaled; print(scaled(2), scaled(0.5))"]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     return lambda: subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
@@ -36,22 +41,22 @@ def run(tmp_path):
 
 def test_a_damaged_cache_is_recompiled(tmp_path, run):
     assert run() == "6 1.5"
-    cut, zeroed = tmp_path.rglob("*.nbc")
+    cut, zeroed = tmp_path.rglob("caller*.nbc")
     cut.write_bytes(cut.read_bytes()[:40])
     with zeroed.open("r+b") as file:  # in the machine code, where the pickle stays sound
         file.seek(zeroed.read_bytes().index(b"\x7fELF") + 64), file.write(bytes(1024))
     assert run() == "6 1.5"
-    (index,) = tmp_path.rglob("*.nbi")
-    index.write_bytes(index.read_bytes()[:40])
-    assert run() == "6 1.5"
+    for index in list(tmp_path.rglob("*.nbi")):
+        index.write_bytes(index.read_bytes()[:40])
+        assert run() == "6 1.5"
 
 
-def test_a_kernel_filed_under_another_signature_or_with_a_changed_callee_is_recompiled(tmp_path, run):
+def test_a_kernel_filed_under_another_signature_or_with_a_changed_callee_is_recompiled(tmp_path, run, callee):
     assert run() == "6 1.5"
-    first, second = tmp_path.rglob("*.nbc")
+    first, second = tmp_path.rglob("caller*.nbc")
     first.rename(tmp_path / "spare"), second.rename(first), (tmp_path / "spare").rename(second)
     assert run() == "6 1.5"
-    (tmp_path / "callee.py").write_text(CALLEE.format(5))
+    (tmp_path / "callee.py").write_text(callee.format(5))
     assert run() == "10 2.5"
 
 
@@ -65,6 +70,23 @@ def primitives(size, turn):
     table = np.zeros((size, 2), np.complex64)
     table[1, 1] = turn * turn * max(size, 2) * min(0.5, size) + turn.real**2
     return table
+
+
+@shared_kernel
+def room(size):
+    return np.zeros(size, np.float32)
+
+
+@kernel
+def rooms(size):
+    return len(room(size)) + len(room(3))
+
+
+def test_a_shared_kernel_is_compiled_once_and_its_errors_reach_the_caller():
+    assert (rooms(2), len(room.overloads)) == (5, 1)  # a kernel that is built into its caller has none
+    assert (len(room(4)), len(room.overloads)) == (4, 1)
+    with pytest.raises(ValueError, match="negative"):
+        rooms(-1)
 
 
 def test_what_the_lean_pipeline_cannot_compile_goes_the_usual_way():
