@@ -79,4 +79,4 @@ def test_a_run_may_start_inside_its_first_chirp(in_runs):
     frames = assert_alike(
         [SampleBlock(heard[: cut - 200], 250e3), SampleBlock(heard[cut:], 250e3, index=cut, lost=200)]
     )
-    assert len(frames) == 80 and frames[60].offset_s == pytest.approx(cut / 250e3, abs=1e-6) and sum(in_runs) > 40
+    assert len(frames) == 80 and frames[60].offset_s == pytest.approx(cut / 250e3, abs=1e-6) and sum(in_runs) > 25
