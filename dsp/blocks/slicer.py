@@ -36,6 +36,7 @@ class SlicedDecoder(ABC):
     def __init__(self, slice_s: float) -> None:
         self._slice_s = slice_s
         self._first: SampleBlock | None = None
+        self._form: tuple[float, float, object] | None = None  # of the stretch's samples
         self._pending: Array = np.empty(0, np.float32)  # the slice that is being filled
         self._pending_count = self._next_index = 0
         self._epoch_s: float | None = None
@@ -60,16 +61,12 @@ class SlicedDecoder(ABC):
         samples = as_samples(block.samples)
         _check_values(samples, block.index)
         records = []
-        first = self._first
-        if first and (
-            block.lost
-            or block.index not in (0, self._next_index)
-            or (block.rate_hz, block.center_hz, block.is_complex) != (first.rate_hz, first.center_hz, first.is_complex)
-        ):
+        form = block.rate_hz, block.center_hz, samples.dtype
+        if self._first and (block.lost or block.index not in (0, self._next_index) or form != self._form):
             records = self._end_stretch()
         if self._first is None:
             self._begin(block)
-            self._first, self._next_index = block, block.index
+            self._first, self._form, self._next_index = block, form, block.index
         if block.time_s is not None:
             self._epoch_s = block.time_s - self._next_index / block.rate_hz
         self._next_index += len(samples)

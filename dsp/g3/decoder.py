@@ -153,7 +153,8 @@ class G3Decoder(SlicedDecoder):
             mpdu = payload.mpdu if payload else header.answers
             records = self._analyser.hear(HeardFrame(mpdu, *times, phy, quality, partial(channel_shape, fit.line.gain)))
             self._tally.add_frame(records[0].fields)
-        self._tally.collisions.add(records[0], self._overlaps.partner(records[0]))
+        if partner := self._overlaps.partner(records[0]):
+            self._tally.collisions.add(records[0], partner)
         return records
 
     def shed(self, shedding: bool) -> None:

@@ -38,25 +38,22 @@ class Overlaps:
 
 class Collisions:
     def __init__(self) -> None:
-        self._total = self._recovered = 0
+        self._total = self.recovered = 0
         self._pairs: Counter[tuple[tuple[str, str], ...]] = Counter()
 
-    def add(self, record: Record, partner: Record | None) -> None:
-        if record.kind == "frame":
-            self._recovered += "recovered" in record.fields["phy"] and record.fields["integrity"] == "ok"
-        if partner:
-            self._total += 1
-            macs = [one.fields.get("mac") or {} for one in (record, partner)]
-            pair = tuple(sorted((mac["subnet"], mac["sender"]) for mac in macs if mac.get("sender")))
-            if len(pair) == 2 and (pair in self._pairs or len(self._pairs) < _MOST_PAIRS):
-                self._pairs[pair] += 1
+    def add(self, record: Record, partner: Record) -> None:
+        self._total += 1
+        macs = [one.fields.get("mac") or {} for one in (record, partner)]
+        pair = tuple(sorted((mac["subnet"], mac["sender"]) for mac in macs if mac.get("sender")))
+        if len(pair) == 2 and (pair in self._pairs or len(self._pairs) < _MOST_PAIRS):
+            self._pairs[pair] += 1
 
     def describe(self) -> Fields:
         pairs = [
             {"stations": [sender for _, sender in pair], "subnets": [subnet for subnet, _ in pair], "count": count}
             for pair, count in self._pairs.most_common(_PAIRS_SHOWN)
         ]
-        return {"total": self._total, "recovered": self._recovered, "by_station": pairs}
+        return {"total": self._total, "recovered": self.recovered, "by_station": pairs}
 
 
 class Tally:
@@ -73,6 +70,8 @@ class Tally:
     def add_frame(self, frame: Fields) -> None:
         self._by_scheme[frame["phy"]["scheme"] or "header_only"] += 1
         self._by_result[frame["integrity"]] += 1
+        if "recovered" in frame["phy"] and frame["integrity"] == "ok":
+            self.collisions.recovered += 1
         if (snr_db := frame["quality"]["snr_db"]) is not None:
             self._snr_count += 1
             self._snr_sum += snr_db

@@ -34,7 +34,8 @@ class Average:
 
 class Analyser:
     def __init__(self, band_hz: tuple[float, float], rate_hz: float, center_hz: float | None) -> None:
-        sizes = [base << power for base in (4, 5, 6) for power in range(22)]
+        octave = max(0, int(rate_hz * _WINDOW_S).bit_length() - 3)
+        sizes = [base << octave for base in (4, 5, 6, 8)]
         self.size = min(sizes, key=lambda size: abs(size / rate_hz / _WINDOW_S - 1))
         self._is_complex, self._bin_hz = center_hz is not None, rate_hz / self.size
         window = np.hanning(self.size + 1)[:-1]
@@ -48,18 +49,20 @@ class Analyser:
         self._bins, self._frequencies_hz = bins[shown], frequencies_hz[shown]
         around = np.pad(np.arange(len(self._bins)), _AROUND, "reflect")
         self._around = np.lib.stride_tricks.sliding_window_view(around, 2 * _AROUND + 1)
-        self._in_band = (self._frequencies_hz >= band_hz[0]) & (self._frequencies_hz <= band_hz[1])
+        self._in_band = slice(*np.searchsorted(self._frequencies_hz, (band_hz[0], np.nextafter(band_hz[1], np.inf))))
 
     def measure(self, windows: Array) -> tuple[Array, int]:
         """The sum of the quiet windows' spectra, and their count."""
         if fft.has_size(self.size):
-            spectra = fft.transform(windows.astype(np.complex64), self._window).take(self._bins, axis=1)
+            spectra = fft.transform(windows.astype(np.complex64, copy=False), self._window).take(self._bins, axis=1)
         else:
             transform = np.fft.fft if self._is_complex else np.fft.rfft
             spectra = transform(windows * self._window).take(self._bins, axis=1)
         powers = spectra.real**2 + spectra.imag**2
-        loudness = np.sqrt(np.sqrt(powers[:, self._in_band])).sum(axis=1) ** 4  # so that a tone has little say
-        quiet = powers[loudness <= _LOUD * np.sort(loudness)[len(loudness) // 4]]
+        loudness = np.sqrt(np.sqrt(powers[:, self._in_band])).sum(
+            axis=1
+        )  # of fourth roots, so that a tone has little say
+        quiet = powers[loudness <= _LOUD**0.25 * sorted(loudness.tolist())[len(loudness) // 4]]
         return quiet.sum(axis=0, dtype=float), len(quiet)
 
     def _floors(self, powers: Array) -> Array:

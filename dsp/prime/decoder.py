@@ -113,12 +113,14 @@ class PrimeDecoder(SlicedDecoder):
         return super().flush() + self._counted(self._analyser.flush())
 
     def _counted(self, records: list[Record]) -> list[Record]:
+        tally = self._tally
         for record in records:
             if record.kind == "frame":
-                self._tally.add_frame(record.fields)
+                tally.add_frame(record.fields)
             elif record.kind == "failure":
-                self._tally.failures[record.fields["reason"]] += 1
-            self._tally.collisions.add(record, self._overlaps.partner(record))
+                tally.failures[record.fields["reason"]] += 1
+            if partner := self._overlaps.partner(record):
+                tally.collisions.add(record, partner)
         records += self._condition.take_events(self.topology.margins_db) if self._condition else ()
         events, self.conventions.events = self.conventions.events, []
         return records + [Record("event", round(self._clock.now_s, 6), event) for event in events]

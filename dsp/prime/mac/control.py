@@ -23,7 +23,9 @@ class _Reader:
         return taken
 
     def read(self, layout: Layout) -> Fields:
-        self.fields |= layout.read(self.take(layout.size))
+        rest, size = self.rest, layout.size
+        self.fields |= layout.read(rest if len(rest) >= size else self.take(size))  # which then says what is missing
+        self.rest = rest[size:]
         return self.fields
 
 

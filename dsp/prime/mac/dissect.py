@@ -113,13 +113,12 @@ def _generic_as(pdu: bytes, version: str) -> Dissection:
     return Dissection(mac, packets, position)
 
 
-def _generic(pdu: bytes, usual_version: str | None) -> Dissection:
-    if usual_version and "reason" not in (usual := _generic_as(pdu, usual_version)).mac:
-        return usual
+def _best_generic(pdu: bytes, usual: Dissection | None) -> Dissection:
+    """`usual` is the reading as the subnet's version, which does not fit."""
     fitting = fitting_versions(pdu)
     if len(fitting) == 1:
         return _generic_as(pdu, fitting[0])
-    if usual_version:
+    if usual:
         return usual
     readings = [_generic_as(pdu, version) for version in fitting or (V13,)]
     best = min(readings, key=lambda reading: (sum("reason" in p.fields for p in reading.packets), len(reading.packets)))
@@ -131,7 +130,8 @@ def _generic(pdu: bytes, usual_version: str | None) -> Dissection:
 def dissect(pdu: bytes, version: str | None = None) -> Dissection | None:
     """None if the bytes are no MAC PDU. `version` settles what the PDU itself leaves open."""
     if is_generic(pdu):
-        return _generic(pdu, version)
+        usual = _generic_as(pdu, version) if version else None
+        return usual if usual and usual.unread is None else _best_generic(pdu, usual)
     kind = layouts.header_type(pdu)
     if kind == layouts.BEACON and len(pdu) == layouts.BEACON_BYTES:
         fields = layouts.BEACONS[version or V13].read(pdu)

@@ -24,13 +24,14 @@ class Topology:
         self.events: list[Fields] = []
 
     def _model(self, key: Key) -> Subnet:
-        if key not in self._models:
-            self._models[key] = Subnet(partial(self._report, key))
-            self._models[key].base.heard_s = self._clock_s
-            if len(self._models) > MAX_MODELS:
-                self._models.popitem(last=False)
-        self._models.move_to_end(key)
-        return self._models[key]
+        if model := self._models.get(key):
+            self._models.move_to_end(key)
+            return model
+        model = self._models[key] = Subnet(partial(self._report, key))
+        model.base.heard_s = self._clock_s
+        if len(self._models) > MAX_MODELS:
+            self._models.popitem(last=False)
+        return model
 
     def _report(self, key: Key, event: str, details: Fields) -> None:
         self.events.append({"event": event, "subnet": key.name, "sna": self._subnets.known.get(key), **details})

@@ -44,10 +44,11 @@ from gridsniff.dsp.stream import Array
 _EARNED_BY = 4  # frames, for each that is read ahead
 _MOST_CREDIT = 64 * _EARNED_BY
 _EMPTY, _SHORTEST, _FIRST_WINDOW = TYPE_A.length(0), TYPE_A.length(1), CHIRP + GUARD // 2
-_HEADER_BITS = bit_count(TYPE_A)
+_HEADER_BITS, _PDU_FROM_BIT = bit_count(TYPE_A), 14
 _MOST_BYTES_A_SYMBOL = 3 * STEPS // 8
-# A row of figures: these, and then the power in each part of the band.
-PROTOCOL, SYMBOLS, PDU_END, SNR, MER, POWER, BER, PARTS = range(8)
+_UNCLEAR, _IN_VAIN, _UNFINISHED = range(3)  # the second: only its payload showed that it is not clear
+# A row of figures: protocol, symbols, the PDU's end, SNR, MER, power, error rate, and the power in each part of the band.
+_SYMBOLS, _PDU_END, PARTS = 1, 2, 7
 
 
 @dataclass(slots=True)
@@ -73,71 +74,89 @@ def _number(bits: Array, first: int, count: int) -> int:
 
 
 @kernel
-def _is_loud(line: Array, start: int, limit: float) -> bool:
-    """Over half a chirp's length."""
-    sums = filled(0.0)
-    for n in range(start, start + CHIRP // 2, LANES):
-        sums += power(load(line, n))
-    return bool(total(sums) / (CHIRP // 2) > limit)
+def _passes(head: Array, terms: Array) -> bool:
+    syndrome = terms[len(terms) - 1]
+    for n in range(len(terms) - 1):
+        syndrome ^= terms[n] * head[n]
+    return not syndrome
+
+
+@kernel
+def _runs_on(line: Array, end: int, limit: float) -> bool:
+    """Whether the power is over `limit` in both halves of a chirp's length after a frame."""
+    least = np.inf
+    for start in range(end + GUARD, end + GUARD + CHIRP, CHIRP // 2):
+        sums = filled(0.0)
+        for n in range(start, start + CHIRP // 2, LANES):
+            sums += power(load(line, n))
+        least = min(least, total(sums) / (CHIRP // 2))
+    return least > limit
+
+
+@kernel
+def _pack(head: Array, bits: Array, pdu: Array) -> None:
+    for byte in range(len(pdu)):
+        later = byte - HEADER_PDU_BYTES
+        pdu[byte] = _number(head, _PDU_FROM_BIT + 8 * byte, 8) if later < 0 else _number(bits, 8 * later, 8)
+    pdu[0] &= 63  # two bits that are not sent
 
 
 @kernel
 def _read(
     line: Array, starts: Array, limits: Any, restart: Array, shape: Array, tables: Any, figures: Array, pdus: Array
-) -> tuple[int, bool]:
-    """Fills a row of `figures` for each clear frame. Returns their count, and whether a payload was read in vain.
+) -> tuple[int, int]:
+    """Fills a row of `figures` for each clear frame. Returns their count, and why the next was not read.
 
     `starts` holds each preamble's position and centroid, and at last the position of the one that follows.
     """
-    (searched_to, most_disturbance), (schemes, places, scrambler, terms, pilots, basis) = limits, tables
-    none, header_size, pdu_end = np.empty(0, np.uint8), schemes[0, 2], 0
+    (searched_to, limit), (schemes, places, scrambler, terms, pilots, basis) = limits, tables
+    undecided, header, pdu_end = np.empty(0, np.uint8), slice(0, schemes[0, 2]), 0
     for frame in range(len(figures)):
         position, start, following = starts[2 * frame], starts[2 * frame + 1] + _FIRST_WINDOW, starts[2 * frame + 2]
+
+        # The header's bits, and what they announce.
         samples = line[start : start + HEADER_SYMBOLS * SYMBOL]
         carriers = carriers_of(samples, SYMBOL, restart, 0.0)
-        air, own = header_steps(carriers, shape)[1], slice(0, header_size)
+        air = header_steps(carriers, shape)[1]
         head, steps, head_wrong = read_bits(
-            air, none, places[own], scrambler[own], 1, True, _HEADER_BITS, HEADER_SYMBOLS, 1
+            air, undecided, places[header], scrambler[header], 1, True, _HEADER_BITS, HEADER_SYMBOLS, 1
         )
-        syndrome = terms[len(terms) - 1]
-        for n in range(len(terms) - 1):
-            syndrome ^= terms[n] * head[n]
         protocol, symbols, pad_bytes = _number(head, 0, 4), _number(head, 4, 6), _number(head, 10, 6)
         width, has_code, first = schemes[protocol, 0], schemes[protocol, 1], schemes[protocol, 2]
         size, length = symbols * STEPS * width, (HEADER_SYMBOLS + symbols) * SYMBOL
         used, end = (size >> has_code) - 8 * pad_bytes, position + CHIRP + length
-        if syndrome or used <= 8 or end > searched_to or following < end - 2 * GUARD:
-            return frame, False
-        is_alone = following >= end + 2 * CHIRP
-        if (
-            is_alone
-            and _is_loud(line, end + GUARD, most_disturbance)
-            and _is_loud(line, end + GUARD + CHIRP // 2, most_disturbance)
-        ):
-            return frame, False
+        if not _passes(head, terms) or used <= 8 or following < end - 2 * GUARD:
+            return frame, _UNCLEAR
+        if end > searched_to:
+            return frame, _UNFINISHED
+        if following >= end + 2 * CHIRP and _runs_on(line, end, limit):
+            return frame, _UNCLEAR
+
+        # The line, from the header's points.
         points = points_of(steps, pilots)
         fitted = fit_gain(carriers, points, basis)
         turn, (gain, noise, _, _, errors, header_snr) = refit(samples, restart, points, basis, fitted)
         if min(fitted[5], header_snr) < DOUBTFUL_SNR:
-            return frame, False
+            return frame, _UNCLEAR
+
+        # The payload.
         carriers = carriers_of(line[start : start + length], SYMBOL, restart, turn)[HEADER_SYMBOLS:]
-        heard, air = payload_steps(carriers, gain, gain, shape, width)
-        own = slice(first, first + size)
-        bits, steps, wrong = read_bits(air, none, places[own], scrambler[own], 1, has_code > 0, used, symbols, width)
+        (heard, air), own = payload_steps(carriers, gain, gain, shape, width), slice(first, first + size)
+        bits, steps, wrong = read_bits(
+            air, undecided, places[own], scrambler[own], 1, has_code > 0, used, symbols, width
+        )
         snr, mer, level, disturbance, _ = measure_symbols(gain, noise, errors, carriers, heard, steps)
-        if disturbance > most_disturbance:
-            return frame, True
-        for byte in range(HEADER_PDU_BYTES):
-            pdus[pdu_end + byte] = _number(head, 14 + 8 * byte, 8) & (255 if byte else 63)
-        for byte in range(used // 8 - has_code):
-            pdus[pdu_end + HEADER_PDU_BYTES + byte] = _number(bits, 8 * byte, 8)
-        pdu_end += HEADER_PDU_BYTES + used // 8 - has_code
-        ber, row = (head_wrong + wrong) / (header_size + size * has_code), figures[frame]
+        if disturbance > limit:
+            return frame, _IN_VAIN
+
+        pdu_start, pdu_end = pdu_end, pdu_end + HEADER_PDU_BYTES + used // 8 - has_code
+        _pack(head, bits, pdus[pdu_start:pdu_end])
+        ber = (head_wrong + wrong) / (header.stop + size * has_code)
         for n, figure in enumerate((float(protocol), float(symbols), float(pdu_end), snr, mer, level, ber)):
-            row[n] = figure
+            figures[frame, n] = figure
         for part in range(SHAPE_PARTS):
-            row[PARTS + part] = total(power(load(gain, part * LANES)))
-    return len(figures), False
+            figures[frame, PARTS + part] = total(power(load(gain, part * LANES)))
+    return len(figures), _UNCLEAR
 
 
 @lru_cache(maxsize=4)
@@ -160,8 +179,9 @@ class ClearReader:
     def __init__(self, adoption: Adoption[Conventions], channel_number: int) -> None:
         self._adoption = adoption
         self._restart = transmitter.symbol_turns(HEADER_SYMBOLS + MAX_SYMBOLS, channel_number).conj().reshape(-1, 1)
-        self._credit = 0  # in frames
+        self._credit = _MOST_CREDIT // 4  # in frames
         self._refused: Preamble | None = None
+        self._awaited: tuple[Preamble | None, int] = None, 0
 
     def note(self, frame: Frame) -> None:
         """One that the other readers read."""
@@ -170,8 +190,9 @@ class ClearReader:
         elif frame.verdict:
             self._credit = min(self._credit + 1, _MOST_CREDIT)
 
-    def would_try(self, preamble: Preamble) -> bool:
-        return self._credit >= _EARNED_BY and preamble is not self._refused
+    def awaits(self, preamble: Preamble, searched_to: int) -> bool:
+        """Whether this frame seemed clear, and its end is still to come."""
+        return preamble is self._awaited[0] and searched_to == self._awaited[1]
 
     def _starts(self, waiting: deque[Preamble], sweep: str, searched_to: int) -> list[int]:
         """Two places for each preamble that is worth a try, and then the place of the next."""
@@ -189,20 +210,24 @@ class ClearReader:
 
         The line must run on for two chirps' length after `searched_to`.
         """
+        if waiting[0] is self._refused or self.awaits(waiting[0], searched_to):
+            return None
         conventions = self._adoption.only("A")
         if conventions is None or len(starts := self._starts(waiting, conventions.chirp, searched_to)) == 1:
             return None
         figures = np.empty((len(starts) // 2, PARTS + SHAPE_PARTS))
         room = np.empty((len(line.data) // SYMBOL + len(figures)) * _MOST_BYTES_A_SYMBOL, np.uint8)
         places, limits = np.array(starts) - line.start, (searched_to - line.start, limit)
-        count, is_in_vain = _read(line.data, places, limits, self._restart, shape, _tables(conventions), figures, room)
-        pdus, frames, pdu_start = room[: int(figures[count - 1, PDU_END]) if count else 0].tobytes(), [], 0
+        count, why = _read(line.data, places, limits, self._restart, shape, _tables(conventions), figures, room)
+        pdus, frames, pdu_start = room[: int(figures[count - 1, _PDU_END]) if count else 0].tobytes(), [], 0
         for preamble, row in zip(waiting, figures[:count].tolist(), strict=False):
-            pdu = pdus[pdu_start : (pdu_start := int(row[PDU_END]))]
+            pdu = pdus[pdu_start : (pdu_start := int(row[_PDU_END]))]
             if not check(pdu):
-                is_in_vain = True
+                why = _IN_VAIN
                 break
-            frames.append((preamble.centroid, _EMPTY + int(row[SYMBOLS]) * SYMBOL, pdu, row))
-        self._credit = min(self._credit + len(frames), _MOST_CREDIT) >> is_in_vain
-        self._refused = waiting[len(frames)] if len(frames) < len(figures) else None
+            frames.append((preamble.centroid, _EMPTY + int(row[_SYMBOLS]) * SYMBOL, pdu, row))
+        self._credit = min(self._credit + len(frames), _MOST_CREDIT) >> (why == _IN_VAIN)
+        stopped_at = waiting[len(frames)] if len(frames) < len(figures) else None
+        self._refused = None if why == _UNFINISHED else stopped_at
+        self._awaited = (stopped_at, searched_to) if why == _UNFINISHED else (None, 0)
         return ClearRun(conventions, frames) if frames else None

@@ -14,7 +14,7 @@ import numpy as np
 from gridsniff.dsp.blocks import tones
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.line.condition import LineCondition
-from gridsniff.dsp.prime.phy.clear_run import ClearRun
+from gridsniff.dsp.prime.phy.clear_run import ClearReader, ClearRun
 from gridsniff.dsp.prime.phy.collisions import DISTURBED, Collisions
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
@@ -109,24 +109,15 @@ class Receiver:
     def _is_searched_to(self, position: int) -> bool:
         return self._end is not None or self._finder.searched_to >= position
 
-    def _take_clear(self) -> bool:
+    def _take_clear(self, reader: ClearReader) -> bool:
         """False unless the first waiting preamble starts a run of clear frames."""
-        reader, floor, waiting = self._demodulator.clear, self._noise.floor, self._waiting
-        if (
-            not reader
-            or not reader.would_try(waiting[0])
-            or not floor
-            or self._fit
-            or self._lead
-            or self._end is not None
-        ):
+        floor, waiting = self._noise.floor, self._waiting
+        if self._fit or self._lead or not floor or not self._collisions.is_untouched(waiting[0]):
             return False
-        if not self._collisions.is_untouched(waiting[0]) or not all(held.is_final for held in self._held):
+        if not all(held.is_final for held in self._held):
             return False
-        run = reader.read(
-            self._line, waiting, self._finder.searched_to, DISTURBED * floor, self._noise.shape, self._check
-        )
-        if not run:
+        whole_to = self._finder.searched_to if self._end is None else min(self._finder.searched_to, self._end - CHIRP)
+        if not (run := reader.read(self._line, waiting, whole_to, DISTURBED * floor, self._noise.shape, self._check)):
             return False
         self._ready += [*(held.heard for held in self._held), run]
         self._held = []
@@ -137,9 +128,11 @@ class Receiver:
 
     def _take_next(self) -> bool:
         """False to wait for samples."""
-        if self._take_clear():
+        preamble, reader = self._waiting[0], self._demodulator.clear
+        if reader and self._take_clear(reader):
             return True
-        preamble = self._waiting[0]
+        if reader and self._end is None and reader.awaits(preamble, self._finder.searched_to):
+            return False
         if (outcome := self._attempt(preamble)) is None:
             return False
         self._waiting.popleft()
@@ -179,6 +172,8 @@ class Receiver:
         if samples is None or isinstance(samples, str):
             return samples
         end = preamble.position + form.chirps * CHIRP + len(samples)
+        if not self._is_searched_to(end):
+            return None
         later = self._waiting[1] if len(self._waiting) > 1 else None
         overlapped = later is not None and later.position < end - GUARD and later.score > 2 * SURELY_A_CHIRP
         return self._demodulator.payloads.read(self._fit, samples, shape, self._check, self._stages, overlapped)
