@@ -1,9 +1,9 @@
 """Finds a burst by its known symbols, whatever the carrier's offset; then its exact timing, frequency and gain."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy import fft
 
 from gridsniff.dsp.blocks.fft import flat, transform
 from gridsniff.dsp.blocks.mixer import Mixer
@@ -32,6 +32,14 @@ def matched(samples: Array, samples_per_symbol: float, rolloff: float, first: fl
     return interpolate(np.ascontiguousarray(samples), table, round((first - before) * ONE), round(step * ONE), count)
 
 
+@lru_cache(maxsize=16)
+def _pattern_spectrum(known_bytes: bytes, size: int) -> Array:
+    """Conjugated, of the steps between the known symbols."""
+    known, pattern = np.frombuffer(known_bytes, np.complex64), np.zeros(size, np.complex64)
+    pattern[: (len(known) - 1) * _STEPS : _STEPS] = known[1:] * known[:-1].conj()
+    return transform(pattern, flat(size)).conj()
+
+
 def search(samples: Array, samples_per_symbol: float, rolloff: float, known: Array) -> tuple[Array, Array]:
     """Correlates each symbol's step from the last, which a frequency offset turns but does not blur.
 
@@ -39,15 +47,16 @@ def search(samples: Array, samples_per_symbol: float, rolloff: float, known: Arr
     """
     first, step = float(matched_table(samples_per_symbol, rolloff)[1]), samples_per_symbol / _STEPS
     filtered = matched(samples, samples_per_symbol, rolloff, first, step, len(samples))
-    steps, pattern = filtered[_STEPS:] * filtered[:-_STEPS].conj(), np.zeros((len(known) - 1) * _STEPS, np.complex64)
-    pattern[::_STEPS] = known[1:] * known[:-1].conj()
-    count, size = len(steps) - len(pattern), fft.next_fast_len(max(1, len(steps)))
-    if count < 1:
+    steps, span = filtered[_STEPS:] * filtered[:-_STEPS].conj(), (len(known) - 1) * _STEPS
+    if (count := len(steps) - span) < 1:
         return np.empty(0), np.empty(0, np.complex64)
-    correlation = fft.ifft(fft.fft(steps, size) * fft.fft(pattern, size).conj())[:count]
+    padded = np.zeros(size := 1 << max(6, (len(steps) - 1).bit_length()), np.complex64)
+    padded[: len(steps)] = steps
+    spectrum = transform(padded, flat(size)) * _pattern_spectrum(known.astype(np.complex64).tobytes(), size)
+    correlation = transform(spectrum, flat(size, 1 / size), inverse=True)[:count]
     running = np.cumsum(np.abs(steps), dtype=float)
-    sizes = (running[len(pattern) :] - running[:count]) / _STEPS
-    return first + step * np.arange(count), correlation / (sizes + 1e-4 * sizes.max() + 1e-30)
+    sizes = (running[span:] - running[:count]) / _STEPS
+    return first + step * np.arange(count), correlation * (1 / (sizes + (1e-4 * sizes.max() + 1e-30)))
 
 
 def peaks(scores: Array, known_count: int) -> list[int]:

@@ -26,7 +26,7 @@ CARRIER = 0.2  # of the sample rate
 MAX_BYTES = 65535
 GAP_SYMBOLS = 64
 _SYNC = (1 - 2.0 * pn127(127)).astype(np.complex64)
-_WHITENER = lfsr([1] * 9, (9, 5), 511)
+_WHITENER = np.resize(np.packbits(np.tile(lfsr([1] * 9, (9, 5), 511), 8)), MAX_BYTES + 8)
 _HEADER_END = len(_SYNC) + 32
 _DATA, _PATTERN = 0, 1
 
@@ -41,13 +41,18 @@ def pattern(length: int) -> bytes:
     return (_pattern_period() * 3)[:length]
 
 
+def _whitened(data: Array) -> Array:
+    result: Array = data ^ _WHITENER[: len(data)]
+    return result
+
+
 def packet_symbols(payload: bytes, is_pattern: bool = False) -> Array:
     if len(payload) > MAX_BYTES:
         raise InputError(f"a BPSK packet holds up to {MAX_BYTES} bytes, not {len(payload)}")
     header = len(payload).to_bytes(2) + bytes((_PATTERN if is_pattern else _DATA,))
     body = header + bytes((crc8(header),)) + payload
-    bits = np.unpackbits(np.frombuffer(body + crc32(body).to_bytes(4), np.uint8))
-    return np.concatenate((_SYNC, 1 - 2.0 * (bits ^ np.resize(_WHITENER, len(bits))), np.zeros(GAP_SYMBOLS)))
+    bits = np.unpackbits(_whitened(np.frombuffer(body + crc32(body).to_bytes(4), np.uint8)))
+    return np.concatenate((_SYNC, 1 - 2.0 * bits, np.zeros(GAP_SYMBOLS)))
 
 
 def modulate(packets: Iterable[Array], samples_per_symbol: int = 8, carrier: float = CARRIER) -> Iterator[Array]:
@@ -85,7 +90,7 @@ class BpskDecoder(BurstDecoder):
 
     def _bytes(self) -> bytes:
         bits = np.concatenate(self._bits)[len(_SYNC) :]
-        return np.packbits(bits ^ np.resize(_WHITENER, len(bits))).tobytes()
+        return _whitened(np.packbits(bits)).tobytes()
 
     def _take(self, symbols: Array, track: Track) -> None:
         self._bits.append((symbols.real < 0).view(np.uint8))
