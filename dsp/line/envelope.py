@@ -8,12 +8,13 @@ import math
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total
+from gridsniff.dsp.jit.lanes import LANES, filled, load, power, store, total, where_above
 from gridsniff.dsp.stream import Array, Fields
 from gridsniff.dsp.units import decibels
 
 _IMPULSE = 18.0  # times the noise around it, which noise itself reaches once in 15 minutes
 _JOINED_S = 130e-6
+_NEVER_QUIET = 1e36
 _RING = 1 << 14
 _MAINS_HZ, _MAINS_DOUBT = (50, 60), 0.012
 _CYCLE_STEPS = 20
@@ -27,26 +28,35 @@ def _scan(samples: Array, idle: Array, joined: int, floor: float, first: int, ri
     `sums` holds the idle cells, the impulses, their widths in samples, and the logarithms of their peaks.
     """
     size, powers = len(samples) // len(idle), np.zeros(len(idle) + 4, np.float32)
+    quiet, count = np.empty(len(idle) + LANES, np.float32), 0
     for cell in range(len(idle)):
-        lanes = filled(0.0)
-        for n in range(cell * size, (cell + 1) * size if idle[cell] else 0, LANES):
-            lanes += power(load(samples, n))
-        powers[cell + 2] = total(lanes) / size
-    usual = np.float32(np.inf)
+        if idle[cell]:
+            lanes = filled(0.0)
+            for n in range(cell * size, (cell + 1) * size, LANES):
+                lanes += power(load(samples, n))
+            powers[np.uint64(cell + 2)] = quiet[np.uint64(count)] = total(lanes) * np.float32(1 / size)
+            count += 1
+    store(quiet, count, filled(_NEVER_QUIET))
+    usual, kept = _NEVER_QUIET / 4, 0.0
     for _ in range(4):
-        whole, count = np.float32(0), 0
-        for cell in range(len(idle)):
-            is_quiet = idle[cell] & (powers[cell + 2] <= np.float32(2) * usual)
-            whole, count = whole + (powers[cell + 2] if is_quiet else np.float32(0)), count + is_quiet
-        usual = whole / np.float32(max(count, 1))
-    floor = float(usual) if count >= 8 or not floor else floor
-    last, peak, idle_count = -joined - 1, 0.0, 0
+        sums_of_quiet = counts = filled(0.0)
+        for n in range(0, count, LANES):
+            sums_of_quiet += where_above(load(quiet, n), 2 * usual, 0.0, load(quiet, n))
+            counts += where_above(load(quiet, n), 2 * usual, 0.0, 1.0)
+        kept = total(counts)
+        usual = total(sums_of_quiet) / max(kept, 1.0)
+    floor = usual if kept >= 8 or not floor else floor
+    last, peak = -joined - 1, 0.0
     for cell in range(len(idle)):
         place = np.uint64(first + cell & _RING - 1)
         rings[place, 0], rings[place, 1] = powers[cell + 2] if idle[cell] else -1.0, 0
-        idle_count += idle[cell]
         limit = _IMPULSE * max(floor, max(powers[cell], powers[cell + 4])) + 1e-30
-        for n in range(cell * size, (cell + 1) * size if powers[cell + 2] * size > limit else 0):
+        if powers[cell + 2] * size <= limit:
+            continue
+        over = filled(0.0)
+        for n in range(cell * size, (cell + 1) * size, LANES):
+            over += where_above(power(load(samples, n)), limit, 1.0, 0.0)
+        for n in range(cell * size, (cell + 1) * size if total(over) else 0):
             own = samples[n].real ** 2 + samples[n].imag ** 2
             if own > limit:
                 if n - last > joined:
@@ -57,7 +67,7 @@ def _scan(samples: Array, idle: Array, joined: int, floor: float, first: int, ri
                 sums[2] += n - last
                 sums[3] += math.log(max(own / peak, 1.0))
                 last, peak = n, max(peak, own)
-    sums[0] += idle_count
+    sums[0] += count
     return floor
 
 
