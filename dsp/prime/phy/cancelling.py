@@ -38,8 +38,7 @@ def _symbols(samples: Array, points: Array, offset: float, channel_number: int) 
         turned = raw[:reach] * drift.turns[:reach].conj()
         gain = turned.mean(axis=0)
         noise = np.float32(channel.power(turned - gain).mean() + channel.TINY)
-        sure = np.tile(2 * channel.power(gain) / noise, (len(turned), 1))
-        drift.update(turned * gain.conj() / noise, np.ones_like(turned), sure)
+        drift.update(turned * gain.conj() / noise, np.ones_like(turned), gain, np.full(turned.shape, noise))
         if reach >= len(points) and len(points) <= 16:
             break
     turned = raw * drift.turns.conj()

@@ -83,7 +83,7 @@ def _turns(course: Array) -> Array:
 
 
 @kernel
-def _newton_step(course: Array, matched: Array, points: Array, sure: Array) -> tuple[Array, Array]:
+def _newton_step(course: Array, matched: Array, points: Array, gain: Array, noise: Array) -> tuple[Array, Array]:
     """Where each symbol's log-likelihood peaks by phase and by slope, and the variance of that."""
     measured, variances = np.empty((len(matched), 2), np.float64), np.empty((len(matched), 2), np.float64)
     for t in range(len(matched)):
@@ -93,8 +93,9 @@ def _newton_step(course: Array, matched: Array, points: Array, sure: Array) -> t
             known += points[t, k].real ** 2 + points[t, k].imag ** 2
         for k in range(CARRIERS):
             own = np.float32(2) * (matched[t, k].imag * points[t, k].real - matched[t, k].real * points[t, k].imag)
+            sure = np.float32(2) * (gain[k].real ** 2 + gain[k].imag ** 2) / noise[t, k]
             # Where the data is in doubt, the pulls' own spread tells how little they say.
-            certainty = sure[t, k] if known > 0.95 * CARRIERS else min(own * own, np.float32(3) * sure[t, k])
+            certainty = sure if known > 0.95 * CARRIERS else min(own * own, np.float32(3) * sure)
             offset = np.float32(k - CARRIERS // 2)
             pull, tilt = pull + own, tilt + own * offset
             information, leverage = information + certainty, leverage + certainty * offset * offset
@@ -115,9 +116,9 @@ class Drift:
         self._course[first : first + len(phases), 0] += phases
         self.turns = _turns(self._course)
 
-    def update(self, matched: Array, points: Array, sure: Array) -> None:
-        """From the first symbols: their matched carriers, their expected points, and twice each carrier's SNR."""
-        measured, variances = _newton_step(self._course, matched, points, sure)
+    def update(self, matched: Array, points: Array, gain: Array, noise: Array) -> None:
+        """From the first symbols: their matched carriers, their expected points, and the line that those were matched to."""
+        measured, variances = _newton_step(self._course, matched, points, gain, noise)
         jump = 0.0 if self.is_steady else _ANY_PHASE
         self._course = _smooth(measured, variances, len(self._course), self._turn, self._center_bin, jump)
         self.turns = _turns(self._course)

@@ -31,6 +31,14 @@ def _gather(air: Array, places: Array, scrambler: Array) -> Array:
 
 
 @kernel
+def _scatter(llrs: Array, places: Array, scrambler: Array, size: int) -> Array:
+    air = np.zeros(size, np.float32)
+    for n in range(len(places)):
+        air[places[n]] = llrs[n] * np.float32(1 - 2 * np.int8(scrambler[n]))
+    return air
+
+
+@kernel
 def _steps(coded: Array, places: Array, scrambler: Array, symbols: int, bits: int) -> Array:
     """`coded` is one copy."""
     air, steps = np.zeros(symbols * STEPS * bits, np.uint8), np.empty((symbols, STEPS), np.uint8)
@@ -127,18 +135,15 @@ class Section(NamedTuple):
     def combined(self, llrs: Array) -> Array:
         return llrs if self.copies == 1 else llrs.reshape(self.copies, -1).sum(axis=0)
 
-    def to_air(self, values: Array) -> Array:
-        air = np.zeros(self.symbols * STEPS * self.bits, values.dtype)
-        air[self.places] = values
+    def air_bits(self, bits: Array) -> Array:
+        air = np.zeros(self.symbols * STEPS * self.bits, np.uint8)
+        air[self.places] = self.encode(bits) ^ self.scrambler
         return air.reshape(self.symbols, STEPS, self.bits)
 
-    def air_bits(self, bits: Array) -> Array:
-        return self.to_air(self.encode(bits) ^ self.scrambler)
-
-    def descramble(self, llrs: Array) -> Array:
-        """Its own inverse."""
-        result: Array = llrs * (1 - 2 * self.scrambler.view(np.int8))
-        return result
+    def llrs_to_air(self, llrs: Array) -> Array:
+        return _scatter(llrs, self.places, self.scrambler, self.symbols * STEPS * self.bits).reshape(
+            -1, STEPS, self.bits
+        )
 
     def from_air(self, llrs: Array) -> Array:
         return _gather(llrs.ravel(), self.places, self.scrambler)
