@@ -71,7 +71,7 @@ def _frequency_error(misses: Array, gain: Array, points: Array) -> tuple[float, 
                 leak += load(sent, k + n) * _LEAKS[n]
             leak *= conjugate(load(points, start + k))
             along, size = along + (load(misses, start + k) * conjugate(leak)).real, size + power(leak)
-    offset = float(total(along)) / total(size)
+    offset = np.float64(total(along)) / total(size)  # as Python will hand it back
     return offset, offset * total(along)
 
 

@@ -67,3 +67,9 @@ def test_a_toy_signal_works_everywhere(tmp_path, monkeypatch, mosquitto, collect
         until(lambda: [frame["payload"] for frame in collector.records("frames")] == ["07", "2a"])
         node.until(lambda status: status["sources"][0]["metrics"])
         assert "bursts" in cli("status", "--config", node.config, status=None).out
+
+
+def test_a_warm_up_leaves_no_kernel_to_be_compiled_while_samples_wait():
+    shown = subprocess.check_output([sys.executable, "-m", "tests.daemon.signals.late_kernels"], cwd=ROOT, text=True)
+    late = dict(line.split("\t") for line in shown.splitlines())
+    assert len(late) >= len(SIGNALS) and late == dict.fromkeys(late, "[]")
