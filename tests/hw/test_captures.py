@@ -42,6 +42,7 @@ PLAIN = "time,volts\n" + rows("{t:.6f},{v:.3f}")
 LINE = ", ".join(f"{v:.3f}" for v in VOLTS)
 TABLES = {
     "plain": PLAIN.encode(),
+    "a pandas series": (",0\n" + rows("{t:.6f},{v:.3f}")).encode(),
     "no header": rows("{t:.6e},{v:.3f}").encode(),
     "utf-16 with tabs": PLAIN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": PLAIN.encode("utf-16-le"),
@@ -107,6 +108,7 @@ def test_one_column_with_decimal_commas(tmp_path):
         ("a.sigmf-data", bytes(8), "a.sigmf-meta is missing"),
         ("a.csv", PLAIN.replace("0.000400,", "0.000400,x", 1).encode(), "line 152"),
         ("a.csv", PLAIN.replace(PLAIN[900 : PLAIN.index("\n", 990)], "", 1).encode(), "line"),
+        ("a.csv", PLAIN.replace("-0.000200,", ",", 1).encode(), "line 2 has a value and no time"),
         ("a.txt", LINE.replace("0.713", "oops", 1).encode(), "'oops', is not a number"),
     ],
 )

@@ -163,6 +163,10 @@ def _table(lines: list[str], tuned: bool) -> Table:
     time, no_signals, time_scale = _time_column(series, units)
     if not (signals := [column for column in columns if column not in no_signals]):
         raise InputError("each of its columns of numbers just rises, like time; export the voltage too")
+    # With no heading above it, such a row is itself the heading: pandas writes ",0".
+    filled_before = {column for column, cell in enumerate(rows[first - 1]) if cell.strip()}
+    if headings and time is not None and filled_before == numeric[first - 1] == set(columns) - {time}:
+        raise InputError(f"line {first} has a value and no time; mend or remove it")
     usual = _usual(series, units, signals, ", " in lines[-1] + lines[first], tuned)
     names = {column: next(iter(own), "") for column, own in cells.items()}
     stated = stated_above.read(rows[:first] + rows[first : first + 16] * (columns[0] > 1))
