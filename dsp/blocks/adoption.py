@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Generic, TypeVar
 
-from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.errors import InputError, require_version
 from gridsniff.dsp.stream import Fields
 
 if TYPE_CHECKING:
@@ -119,8 +119,7 @@ class Adoption(Generic[Set]):
 
     def restore(self, state: Fields) -> None:
         try:
-            if state["version"] != STATE_VERSION:
-                raise InputError(f"it has format {state['version']}, and this release reads {STATE_VERSION}")
+            require_version(state["version"], STATE_VERSION)
             saved = [
                 (one["frame_type"], self._set(one["frame_type"], one["values"]))
                 for one in state["sets"]

@@ -3,7 +3,7 @@
 from collections import OrderedDict, deque
 from dataclasses import asdict, dataclass, field
 
-from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.errors import InputError, require_version
 from gridsniff.dsp.g3.mac.frames import BROADCAST, COORDINATOR
 from gridsniff.dsp.line.stations import HeardStation, Moment
 from gridsniff.dsp.stream import Fields
@@ -145,8 +145,7 @@ class Topology:
 
     def restore(self, state: Fields) -> None:
         try:
-            if state["version"] != STATE_VERSION:
-                raise InputError(f"it has format {state['version']}, and this release reads {STATE_VERSION}")
+            require_version(state["version"], STATE_VERSION)
             for name, saved in state["pans"].items():
                 stations = OrderedDict((address, HeardStation(**own)) for address, own in saved["stations"].items())
                 self._pans[name] = Pan(

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from dataclasses import asdict
 from functools import partial
 
-from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.errors import InputError, require_version
 from gridsniff.dsp.line.stations import Moment
 from gridsniff.dsp.prime.mac.integrity import Key, Subnets
 from gridsniff.dsp.prime.mac.stations import Station
@@ -91,8 +91,7 @@ class Topology:
 
     def restore(self, state: Fields) -> None:
         try:
-            if state["version"] != STATE_VERSION:
-                raise InputError(f"it has format {state['version']}, and this release reads {STATE_VERSION}")
+            require_version(state["version"], STATE_VERSION)
             clock_s = float(state["clock_s"])
             saved = [
                 (
