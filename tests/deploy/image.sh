@@ -70,8 +70,15 @@ decodes() {
             gridsniff decode /tmp/line.wav --json >"$work/decoded.jsonl" &&
         [[ $(pdus "$work/decoded.jsonl") == "$(pdus "$work/truth.jsonl")" ]]
 }
-check "arm64 decodes 12 frames of every scheme" decodes --frames 12 --snr 24 --ppm 50
+check "arm64 decodes 24 frames of every scheme" decodes --frames 24 --snr 24 --ppm 50
 check "and 6 that need the coherent detector" decodes --frames 6 --scheme d8psk_cc --length 100 --snr 8
+gives_the_same_stream() {
+    .venv/bin/gridsniff generate --signal isdbt --seconds 1.5 --snr 15 --rate 1M --out "$root/tmp/tv.cf32" &&
+        chmod a+r "$root/tmp/tv.cf32" &&
+        .venv/bin/gridsniff decode "$root/tmp/tv.cf32" --signal isdbt --rate 1M --out - >"$work/tv.ts" &&
+        in_image "$root" "${as_service[@]}" gridsniff decode /tmp/tv.cf32 --signal isdbt --rate 1M --out - | cmp - "$work/tv.ts"
+}
+check "and one-seg to the same stream as this machine" gives_the_same_stream
 cp tests/benchmarks/simd.py "$root/tmp/"
 check "the kernels use NEON on a Pi 3's processor" \
     in_image "$root" env NUMBA_CPU_NAME=cortex-a53 NUMBA_CPU_FEATURES=+neon /opt/gridsniff/current/bin/python /tmp/simd.py
