@@ -15,7 +15,7 @@ from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE, CHOICES, USUAL, Conventions
 from gridsniff.dsp.prime.listener import ChannelListener, OffsetFinder
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
-from gridsniff.dsp.prime.phy.clear_run import PARTS, ClearRun
+from gridsniff.dsp.prime.phy.clear_run import PARTS, PROTOCOL, PUBLISHED, SYMBOLS, ClearRun
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header import passing_checks
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
@@ -23,10 +23,11 @@ from gridsniff.dsp.prime.phy.heard import Heard
 from gridsniff.dsp.prime.phy.layout import BAND_HZ, BY_PROTOCOL, FORMS, RATE_HZ, Scheme
 from gridsniff.dsp.prime.phy.noise import NoiseTracker
 from gridsniff.dsp.prime.phy.payload_reader import Frame, Method
+from gridsniff.dsp.prime.phy.quality import published
 from gridsniff.dsp.prime.phy.receiver import CHUNK, Receiver
 from gridsniff.dsp.prime.phy.silence import CELL
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
-from gridsniff.dsp.units import decibels, millionths
+from gridsniff.dsp.units import millionths
 
 _MOST_IN_DOUBT = 4
 _SAME_START_S = 0.005
@@ -178,15 +179,15 @@ class PrimeDecoder(SlicedDecoder):
         self._spread_starts_s.append(offset_s)
         return first
 
-    def _quality(self, scheme: Scheme, snr: float, mer: float, power: float, ber: float) -> Fields:
-        usable = snr if scheme.coded else min(snr, mer)  # a code rides out notches
+    def _quality(self, figures: Sequence[float | None]) -> Fields:
+        snr_db, mer_db, level_db, ber, margin_db = figures
         return {
-            "snr_db": decibels(snr),
-            "mer_db": decibels(mer),
-            "level_db": decibels(power),
+            "snr_db": snr_db,
+            "mer_db": mer_db,
+            "level_db": level_db,
             "level_unit": self._level_unit,
-            "pre_fec_ber": millionths(ber),
-            "margin_db": decibels(usable / scheme.textbook_snr),
+            "pre_fec_ber": ber,
+            "margin_db": margin_db,
         }
 
     def _hear_run(self, run: ClearRun, channel: int) -> list[Record]:
@@ -194,9 +195,8 @@ class PrimeDecoder(SlicedDecoder):
         self.conventions.confirm("A", run.conventions, len(run.frames))
         records, clock, busy = [], self._clock, 0
         for position, length, pdu, figures in run.frames:
-            protocol, symbols, _, snr, mer, power, ber = figures[:PARTS]
-            scheme, offset_s = BY_PROTOCOL[int(protocol)], self._offset_s(position)
-            phy, quality = _phy("A", channel, scheme, int(symbols), length), self._quality(scheme, snr, mer, power, ber)
+            offset_s, quality = self._offset_s(position), self._quality(figures[PUBLISHED])
+            phy = _phy("A", channel, BY_PROTOCOL[int(figures[PROTOCOL])], int(figures[SYMBOLS]), length)
             shape = partial(shape_in_db, figures[PARTS:])
             heard = HeardPdu(pdu, offset_s, clock.listened_s(offset_s), self._time_at(offset_s), phy, quality, shape)
             records += self._analyser.hear(heard)
@@ -214,7 +214,7 @@ class PrimeDecoder(SlicedDecoder):
             self._clock.listened_s(offset_s),
             self._time_at(offset_s),
             phy | {"recovered": True} if one.recovered else phy,
-            self._quality(scheme, measured.snr, measured.mer, measured.power, frame.pre_fec_ber),
+            self._quality(published(measured, frame.pre_fec_ber, scheme)),
             shape=partial(channel_shape, fit.line.gain),
             # A coded frame's errors come in bursts, which do not repeat from frame to frame.
             clear=scheme.coded or measured.mer > _CLEAR_MARGIN * scheme.textbook_snr,

@@ -4,6 +4,7 @@ A frame is clear if the cheap detector reads it, its own check passes, and nothi
 the results are those of the header and payload readers, which get the first frame that is not clear.
 """
 
+import math
 from collections import deque
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,7 +17,7 @@ from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total
 from gridsniff.dsp.line.carriers import SHAPE_PARTS
-from gridsniff.dsp.prime.conventions import Conventions
+from gridsniff.dsp.prime.conventions import USUAL, Conventions
 from gridsniff.dsp.prime.phy import section, transmitter
 from gridsniff.dsp.prime.phy.channel import BASIS
 from gridsniff.dsp.prime.phy.differential import header_steps, payload_steps
@@ -47,8 +48,10 @@ _EMPTY, _SHORTEST, _FIRST_WINDOW = TYPE_A.length(0), TYPE_A.length(1), CHIRP + G
 _HEADER_BITS, _PDU_FROM_BIT = bit_count(TYPE_A), 14
 _MOST_BYTES_A_SYMBOL = 3 * STEPS // 8
 _UNCLEAR, _IN_VAIN, _UNFINISHED = range(3)  # the second: only its payload showed that it is not clear
-# A row of figures: protocol, symbols, the PDU's end, SNR, MER, power, error rate, and the power in each part of the band.
-_SYMBOLS, _PDU_END, PARTS = 1, 2, 7
+_WORTH_LOADING = 500  # frames; a short capture is read in steps sooner than the kernel is loaded, let alone compiled
+# A row of figures: protocol, symbols, the PDU's end, the five of `quality.published`, and the power in each part of the band.
+PROTOCOL, SYMBOLS, _PDU_END, PUBLISHED, PARTS = 0, 1, 2, slice(3, 8), 8
+_IN_UNITS = np.array([1, 1, 1, 10, 10, 10, 1e6, 10] + [1] * SHAPE_PARTS)
 
 
 @dataclass(slots=True)
@@ -94,6 +97,18 @@ def _runs_on(line: Array, end: int, limit: float) -> bool:
 
 
 @kernel
+def _tenths(ratio: float) -> float:
+    return float(math.floor(100 * math.log10(ratio) + 0.5))
+
+
+@kernel
+def _published(snr: float, mer: float, level: float, ber: float, has_code: bool, needed: float) -> Any:
+    """The twin of `quality.published`, times _IN_UNITS: a kernel's division is not exact."""
+    usable = snr if has_code else min(snr, mer)
+    return _tenths(snr), _tenths(mer), _tenths(level), float(math.floor(ber * 1e6 + 0.5)), _tenths(usable / needed)
+
+
+@kernel
 def _pack(head: Array, bits: Array, pdu: Array) -> None:
     for byte in range(len(pdu)):
         later = byte - HEADER_PDU_BYTES
@@ -109,7 +124,7 @@ def _read(
 
     `starts` holds each preamble's position and centroid, and at last the position of the one that follows.
     """
-    (searched_to, limit), (schemes, places, scrambler, terms, pilots, basis) = limits, tables
+    (searched_to, limit), (schemes, needed, places, scrambler, terms, pilots, basis) = limits, tables
     undecided, header, pdu_end = np.empty(0, np.uint8), slice(0, schemes[0, 2]), 0
     for frame in range(len(figures)):
         position, start, following = starts[2 * frame], starts[2 * frame + 1] + _FIRST_WINDOW, starts[2 * frame + 2]
@@ -146,14 +161,15 @@ def _read(
             air, undecided, places[own], scrambler[own], 1, has_code > 0, used, symbols, width
         )
         snr, mer, level, disturbance, _ = measure_symbols(gain, noise, errors, carriers, heard, steps)
-        if disturbance > limit:
+        if disturbance > limit or not 0 < min(snr, mer) * level < np.inf:
             return frame, _IN_VAIN
 
         pdu_start, pdu_end = pdu_end, pdu_end + HEADER_PDU_BYTES + used // 8 - has_code
         _pack(head, bits, pdus[pdu_start:pdu_end])
         ber = (head_wrong + wrong) / (header.stop + size * has_code)
-        for n, figure in enumerate((float(protocol), float(symbols), float(pdu_end), snr, mer, level, ber)):
-            figures[frame, n] = figure
+        figures[frame, PROTOCOL], figures[frame, SYMBOLS], figures[frame, _PDU_END] = protocol, symbols, pdu_end
+        for n, figure in enumerate(_published(snr, mer, level, ber, has_code > 0, needed[protocol])):
+            figures[frame, _PDU_END + 1 + n] = figure
         for part in range(SHAPE_PARTS):
             figures[frame, PARTS + part] = total(power(load(gain, part * LANES)))
     return len(figures), _UNCLEAR
@@ -163,14 +179,26 @@ def _read(
 def _tables(conventions: Conventions) -> tuple[Array, ...]:
     """The header's places and scrambler, and each scheme's after them. `schemes` has, by protocol: bits, code, first place."""
     header, schemes = section.header_section(conventions, TYPE_A), np.zeros((16, 3), np.int64)
-    places, scramblers = [header.places], [header.scrambler]
+    places, scramblers, needed = [header.places], [header.scrambler], np.ones(len(schemes))
     for scheme in SCHEMES.values():
         schemes[scheme.protocol] = scheme.bits, scheme.coded, sum(map(len, places))
+        needed[scheme.protocol] = scheme.textbook_snr
         own_places, own_scrambler = section.longest_payload(scheme.name, TYPE_A, conventions)
         places.append(own_places[0])
         scramblers.append(own_scrambler[0])
     pilots = section.pilot_phases(conventions.pilot_pn, TYPE_A)[0]
-    return schemes, np.concatenate(places), np.concatenate(scramblers), check_terms(conventions), pilots, BASIS
+    return schemes, needed, np.concatenate(places), np.concatenate(scramblers), check_terms(conventions), pilots, BASIS
+
+
+def _is_loaded() -> bool:
+    return bool(getattr(_read, "overloads", True))
+
+
+def load_now() -> None:
+    """For a process that will read many frames, or may not wait later."""
+    samples, shape = np.zeros(1, np.complex64), np.zeros(1, np.float32)
+    figures, pdus = np.empty((0, PARTS + SHAPE_PARTS)), np.empty(0, np.uint8)
+    _read(samples, np.zeros(1, np.int64), (0, 0.0), samples.reshape(1, 1), shape, _tables(USUAL), figures, pdus)
 
 
 class ClearReader:
@@ -180,11 +208,13 @@ class ClearReader:
         self._adoption = adoption
         self._restart = transmitter.symbol_turns(HEADER_SYMBOLS + MAX_SYMBOLS, channel_number).conj().reshape(-1, 1)
         self._credit = _MOST_CREDIT // 4  # in frames
+        self._read_in_steps = 0
         self._refused: Preamble | None = None
         self._awaited: tuple[Preamble | None, int] = None, 0
 
     def note(self, frame: Frame) -> None:
         """One that the other readers read."""
+        self._read_in_steps += 1
         if frame.passes or frame.verdict is False:
             self._credit //= 2
         elif frame.verdict:
@@ -212,7 +242,7 @@ class ClearReader:
         """
         if waiting[0] is self._refused or self.awaits(waiting[0], searched_to):
             return None
-        conventions = self._adoption.only("A")
+        conventions = self._adoption.only("A") if _is_loaded() or self._read_in_steps >= _WORTH_LOADING else None
         if conventions is None or len(starts := self._starts(waiting, conventions.chirp, searched_to)) == 1:
             return None
         figures = np.empty((len(starts) // 2, PARTS + SHAPE_PARTS))
@@ -220,12 +250,12 @@ class ClearReader:
         places, limits = np.array(starts) - line.start, (searched_to - line.start, limit)
         count, why = _read(line.data, places, limits, self._restart, shape, _tables(conventions), figures, room)
         pdus, frames, pdu_start = room[: int(figures[count - 1, _PDU_END]) if count else 0].tobytes(), [], 0
-        for preamble, row in zip(waiting, figures[:count].tolist(), strict=False):
+        for preamble, row in zip(waiting, (figures[:count] / _IN_UNITS).tolist(), strict=False):
             pdu = pdus[pdu_start : (pdu_start := int(row[_PDU_END]))]
             if not check(pdu):
                 why = _IN_VAIN
                 break
-            frames.append((preamble.centroid, _EMPTY + int(row[_SYMBOLS]) * SYMBOL, pdu, row))
+            frames.append((preamble.centroid, _EMPTY + int(row[SYMBOLS]) * SYMBOL, pdu, row))
         self._credit = min(self._credit + len(frames), _MOST_CREDIT) >> (why == _IN_VAIN)
         stopped_at = waiting[len(frames)] if len(frames) < len(figures) else None
         self._refused = None if why == _UNFINISHED else stopped_at

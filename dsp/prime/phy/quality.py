@@ -10,8 +10,9 @@ from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total
 from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime.phy.channel import TINY
 from gridsniff.dsp.prime.phy.header_fit import Fit
-from gridsniff.dsp.prime.phy.layout import CARRIERS, STEPS
+from gridsniff.dsp.prime.phy.layout import CARRIERS, STEPS, Scheme
 from gridsniff.dsp.stream import Array
+from gridsniff.dsp.units import decibels, millionths
 
 
 @dataclass(slots=True)
@@ -81,3 +82,10 @@ def measure_symbols(
 def measure(fit: Fit, payload: Array, steps: Array, decided: Array) -> Quality:
     """From the payload's carriers, its equalised steps, and the steps that were decided on. Each is (symbol, n)."""
     return Quality(*measure_symbols(fit.gain, fit.noise, fit.errors, payload, steps, decided))
+
+
+def published(measured: Quality, ber: float, scheme: Scheme) -> tuple[float | None, ...]:
+    """SNR, MER and level in dB; the error rate; and the margin in dB over what a textbook receiver needs."""
+    usable = measured.snr if scheme.coded else min(measured.snr, measured.mer)  # a code rides out notches
+    in_db = (decibels(ratio) for ratio in (measured.snr, measured.mer, measured.power))
+    return *in_db, millionths(ber), decibels(usable / scheme.textbook_snr)

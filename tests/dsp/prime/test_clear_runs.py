@@ -10,7 +10,8 @@ from gridsniff.dsp.prime import traffic
 from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.decoder import PrimeDecoder
 from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
-from gridsniff.dsp.prime.phy.clear_run import ClearReader
+from gridsniff.dsp.prime.phy import clear_run
+from gridsniff.dsp.prime.phy.clear_run import ClearReader, load_now
 from gridsniff.dsp.stream import SampleBlock
 from tests.support import lines
 
@@ -18,6 +19,7 @@ from tests.support import lines
 @pytest.fixture
 def in_runs(monkeypatch):
     """The number of frames in each run."""
+    load_now()
     counts, read = [], ClearReader.read
 
     def counted(*arguments):
@@ -80,3 +82,9 @@ def test_a_run_may_start_inside_its_first_chirp(in_runs):
         [SampleBlock(heard[: cut - 200], 250e3), SampleBlock(heard[cut:], 250e3, index=cut, lost=200)]
     )
     assert len(frames) == 80 and frames[60].offset_s == pytest.approx(cut / 250e3, abs=1e-6) and sum(in_runs) > 25
+
+
+def test_a_process_that_has_not_loaded_the_kernel_does_so_only_for_a_long_capture(in_runs, monkeypatch):
+    monkeypatch.setattr(clear_run, "_is_loaded", lambda: False)
+    monkeypatch.setattr(clear_run, "_WORTH_LOADING", 70)
+    assert len(assert_alike(lines.blocks(lines.frames(100, length=30)))) == 100 and 20 < sum(in_runs) <= 30
