@@ -191,16 +191,16 @@ class PrimeDecoder(SlicedDecoder):
         }
 
     def _hear_run(self, run: ClearRun, channel: int) -> list[Record]:
-        self._doubt_others(run.conventions)
-        self.conventions.confirm("A", run.conventions, len(run.frames))
-        records, clock, busy = [], self._clock, 0
-        for position, length, pdu, figures in run.frames:
+        records, clock, busy, proven = [], self._clock, 0, 0
+        for position, length, pdu, is_proven, figures in run.frames:
             offset_s, quality = self._offset_s(position), self._quality(figures[PUBLISHED])
             phy = _phy("A", channel, BY_PROTOCOL[int(figures[PROTOCOL])], int(figures[SYMBOLS]), length)
             shape = partial(shape_in_db, figures[PARTS:])
             heard = HeardPdu(pdu, offset_s, clock.listened_s(offset_s), self._time_at(offset_s), phy, quality, shape)
             records += self._analyser.hear(heard)
-            busy += length
+            busy, proven = busy + length, proven + is_proven
+        self._doubt_others(run.conventions)
+        self.conventions.confirm("A", run.conventions, proven)
         self._tally.busy_s += busy / RATE_HZ / len(self._channels)
         return records
 

@@ -1,7 +1,7 @@
 """Reads a run of clear type A frames in one call. In a short frame, Python's share would be several times the arithmetic.
 
-A frame is clear if the cheap detector reads it, its own check passes, and nothing hints at another frame under it. The steps and
-the results are those of the header and payload readers, which get the first frame that is not clear.
+A frame is clear if the cheap detector reads it, nothing hints at another frame under it, and its own check passes, or cannot be
+made while the margin is wide. The steps and the results are those of the header and payload readers, which get all other frames.
 """
 
 import math
@@ -35,7 +35,7 @@ from gridsniff.dsp.prime.phy.layout import (
     SYMBOL,
     TYPE_A,
 )
-from gridsniff.dsp.prime.phy.payload_reader import Check, Frame
+from gridsniff.dsp.prime.phy.payload_reader import SAFE_MARGIN, Check, Frame
 from gridsniff.dsp.prime.phy.preamble import Preamble
 from gridsniff.dsp.prime.phy.quality import measure_symbols
 from gridsniff.dsp.prime.phy.section import points_of, read_bits
@@ -49,15 +49,16 @@ _HEADER_BITS, _PDU_FROM_BIT = bit_count(TYPE_A), 14
 _MOST_BYTES_A_SYMBOL = 3 * STEPS // 8
 _UNCLEAR, _IN_VAIN, _UNFINISHED = range(3)  # the second: only its payload showed that it is not clear
 _WORTH_LOADING = 500  # frames; a short capture is read in steps sooner than the kernel is loaded, let alone compiled
-# A row of figures: protocol, symbols, the PDU's end, the five of `quality.published`, and the power in each part of the band.
-PROTOCOL, SYMBOLS, _PDU_END, PUBLISHED, PARTS = 0, 1, 2, slice(3, 8), 8
-_IN_UNITS = np.array([1, 1, 1, 10, 10, 10, 1e6, 10] + [1] * SHAPE_PARTS)
+# A row of figures: protocol, symbols, the PDU's end, the worst symbol's error over what the scheme bears,
+# the five of `quality.published`, and the power in each part of the band.
+PROTOCOL, SYMBOLS, _PDU_END, _WORST, PUBLISHED, PARTS = 0, 1, 2, 3, slice(4, 9), 9
+_IN_UNITS = np.array([1, 1, 1, 1, 10, 10, 10, 1e6, 10] + [1] * SHAPE_PARTS)
 
 
 @dataclass(slots=True)
 class ClearRun:
     conventions: Conventions
-    frames: list[tuple[float, int, bytes, list[float]]]  # each one's position, length, PDU and figures
+    frames: list[tuple[float, int, bytes, bool, list[float]]]  # each one's position, length, PDU, proof and figures
 
     @property
     def position(self) -> float:
@@ -160,7 +161,7 @@ def _read(
         bits, steps, wrong = read_bits(
             air, undecided, places[own], scrambler[own], 1, has_code > 0, used, symbols, width
         )
-        snr, mer, level, disturbance, _ = measure_symbols(gain, noise, errors, carriers, heard, steps)
+        snr, mer, level, disturbance, errors = measure_symbols(gain, noise, errors, carriers, heard, steps)
         if disturbance > limit or not 0 < min(snr, mer) * level < np.inf:
             return frame, _IN_VAIN
 
@@ -168,8 +169,11 @@ def _read(
         _pack(head, bits, pdus[pdu_start:pdu_end])
         ber = (head_wrong + wrong) / (header.stop + size * has_code)
         figures[frame, PROTOCOL], figures[frame, SYMBOLS], figures[frame, _PDU_END] = protocol, symbols, pdu_end
+        figures[frame, _WORST] = 0
+        for symbol in range(HEADER_SYMBOLS, len(errors)):
+            figures[frame, _WORST] = max(figures[frame, _WORST], errors[symbol] * needed[protocol])
         for n, figure in enumerate(_published(snr, mer, level, ber, has_code > 0, needed[protocol])):
-            figures[frame, _PDU_END + 1 + n] = figure
+            figures[frame, _WORST + 1 + n] = figure
         for part in range(SHAPE_PARTS):
             figures[frame, PARTS + part] = total(power(load(gain, part * LANES)))
     return len(figures), _UNCLEAR
@@ -252,10 +256,10 @@ class ClearReader:
         pdus, frames, pdu_start = room[: int(figures[count - 1, _PDU_END]) if count else 0].tobytes(), [], 0
         for preamble, row in zip(waiting, (figures[:count] / _IN_UNITS).tolist(), strict=False):
             pdu = pdus[pdu_start : (pdu_start := int(row[_PDU_END]))]
-            if not check(pdu):
+            if not (is_proven := check(pdu)) and (is_proven is False or row[_WORST] * SAFE_MARGIN > 1):
                 why = _IN_VAIN
                 break
-            frames.append((preamble.centroid, _EMPTY + int(row[SYMBOLS]) * SYMBOL, pdu, row))
+            frames.append((preamble.centroid, _EMPTY + int(row[SYMBOLS]) * SYMBOL, pdu, bool(is_proven), row))
         self._credit = min(self._credit + len(frames), _MOST_CREDIT) >> (why == _IN_VAIN)
         stopped_at = waiting[len(frames)] if len(frames) < len(figures) else None
         self._refused = None if why == _UNFINISHED else stopped_at

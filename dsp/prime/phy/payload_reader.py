@@ -21,7 +21,7 @@ from gridsniff.dsp.stream import Array, Fields
 Check = Callable[[bytes], bool | None]
 
 _CODED_PASSES, _UNCODED_PASSES, _OVERLAPPED_PASSES = 8, 4, 2
-_SAFE_MARGIN = 10 ** (3 / 10)
+SAFE_MARGIN = 10 ** (3 / 10)
 _SURE_ODDS = 8.0  # a logarithm
 _HEADER_BITS = len(section.HEADER_DATA_STEPS)  # coded, in a symbol
 
@@ -62,7 +62,7 @@ def _pdu(header: phy_header.Header, bits: Array) -> bytes:
 
 def _is_doubtful(header: phy_header.Header, measured: quality.Quality, verdict: bool | None) -> bool:
     if verdict is None:
-        return bool(measured.errors[header.form.header_symbols :].max() * _SAFE_MARGIN * header.scheme.textbook_snr > 1)
+        return bool(measured.errors[header.form.header_symbols :].max() * SAFE_MARGIN * header.scheme.textbook_snr > 1)
     return not verdict
 
 

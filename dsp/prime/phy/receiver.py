@@ -56,6 +56,7 @@ class Receiver:
         self._newest: Held | None = None  # a frame that has yet to be looked under
         self._held: list[Held] = []
         self._ready: list[Heard | ClearRun] = []  # all of which came before those that are held
+        self._may_teach = False  # whether one of those is not verified
         self._collisions = Collisions(self._line, demodulator.collisions, demodulator.channel_number)
         self._end: int | None = None
 
@@ -79,12 +80,12 @@ class Receiver:
         while True:
             # Verified frames are handed on together, since one job at a time stays in the processor's caches.
             # Any other goes at once: it may teach the subnet that the next one's check needs.
-            if not self._noise.floor or (self._held and not self._held[-1].is_final):
-                yield from self._release(self._horizon())
+            if not self._noise.floor or self._may_teach or (self._held and not self._held[-1].is_final):
+                yield from self._release(self._horizon(), reads_silence=not self._noise.floor)
             if not (self._look_under(self._newest) if self._newest else self._waiting and self._take_next()):
                 break
         horizon = self._horizon()
-        yield from self._release(horizon if self._end is None else 1 << 62)
+        yield from self._release(horizon if self._end is None else 1 << 62, reads_silence=True)
         oldest = min([horizon, self.silence.read_to, *(held.start for held in self._held[:1])])
         self._line.drop_before(oldest - _MARGIN)
 
@@ -93,8 +94,8 @@ class Receiver:
         horizon = (self._lead or self._waiting[0]).position if self._waiting else self._finder.searched_to
         return min(horizon, self._newest.start) if self._newest else horizon
 
-    def _release(self, horizon: int) -> list[Heard | ClearRun]:
-        heard, self._ready = self._ready, []
+    def _release(self, horizon: int, reads_silence: bool) -> list[Heard | ClearRun]:
+        heard, self._ready, self._may_teach = self._ready, [], False
         while self._held and (first := self._held[0]) is not self._newest:
             if (first.start + LONGEST_PREAMBLE if first.is_final else first.end) > horizon:
                 break
@@ -103,7 +104,8 @@ class Receiver:
         for place in self.silence.bursts(until):
             heard = [part for one in heard for part in (one.cut_at(place) if isinstance(one, ClearRun) else (one,))]
             insort(heard, Heard(place, TYPE_A.length(0), BURST), key=attrgetter("position"))
-        self.silence.read(until, self._end is not None)
+        if reads_silence:
+            self.silence.read(until, self._end is not None)
         return heard
 
     def _is_searched_to(self, position: int) -> bool:
@@ -121,7 +123,8 @@ class Receiver:
             return False
         self._ready += [*(held.heard for held in self._held), run]
         self._held = []
-        for _, length, _, _ in run.frames:
+        for _, length, _, is_proven, _ in run.frames:
+            self._may_teach |= not is_proven
             start = waiting.popleft().position
             self.silence.leave_out(start, start + length)
         return True

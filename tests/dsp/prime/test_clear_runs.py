@@ -75,6 +75,17 @@ def test_weak_damaged_and_hidden_frames_end_a_run(in_runs):
     assert frames[71].fields["phy"]["recovered"] and sum(in_runs) > 50
 
 
+def test_frames_with_no_check_stay_in_a_run_and_a_neighbour_is_learnt_from_them(in_runs):
+    sent = lines.frames(120, lines.ALL_SCHEMES[3:4], 20)
+    neighbours = islice(traffic.random_frames(lines.ALL_SCHEMES[3:4], 20, sna=bytes(range(6))), 3)
+    for place, pdu in zip((60, 62, 64, 66), (b"+ a tester's message", *(pdu for pdu, _ in neighbours)), strict=True):
+        sent[place] = replace(sent[place], pdu=pdu)
+    decoder = PrimeDecoder()
+    records = [record for block in lines.blocks(sent) for record in decoder.feed(block)] + decoder.flush()
+    results = [record.fields["integrity"] for record in records if record.kind == "frame"]
+    assert results == ["ok"] * 60 + ["unchecked"] + ["ok"] * 59 and sum(in_runs) > 90 and len(in_runs) < 12
+
+
 def test_a_run_may_start_inside_its_first_chirp(in_runs):
     sent = lines.frames(80, length=40)
     heard, cut = lines.samples(sent), round((sent[60].start_s + 0.0001) * 250e3)
