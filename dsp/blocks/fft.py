@@ -5,6 +5,7 @@ writes runs of `stride` values to the other half. Work arrays are in lanes.py's 
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -22,39 +23,52 @@ def split(values: Array) -> Array:
 
 @cache
 def twiddles(size: int) -> Array:
-    """By stage, run of lanes, output of the butterfly but the first, and lane."""
+    """For the first two stages: by run of lanes, output of the butterfly but the first, and lane. Then a plain circle."""
     places = np.arange(size // 4).reshape(-1, 1, LANES)
-    turns = [(places >> bits << bits) * np.arange(1, 4)[:, None] for bits in range(0, size.bit_length() - 2, 2)]
-    return split(np.exp(-2j * np.pi / size * np.array(turns)))
+    by_lane = np.array([(places >> bits << bits) * np.arange(1, 4)[:, None] for bits in (0, 2)])
+    circle = np.exp(-2j * np.pi / size * np.arange(0, size, LANES))
+    return aligned(np.concatenate((split(np.exp(-2j * np.pi / size * by_lane)), circle), dtype=np.complex64))
+
+
+@kernel
+def _butterfly(work: Array, place: int, quarter: int) -> tuple[Any, Any, Any, Any]:
+    a, b = load_split(work, place), load_split(work, place + quarter)
+    c, d = load_split(work, place + 2 * quarter), load_split(work, place + 3 * quarter)
+    even, odd, across, turned = a + c, b + d, a - c, paired(b.imag - d.imag, d.real - b.real)
+    return even + odd, across + turned, even - odd, across - turned
+
+
+@kernel
+def _scatter(work: Array, place: int, span: int, outputs: Any) -> None:
+    for n in range(4):
+        store_split(work, place + n * span, outputs[n])
 
 
 @kernel
 def in_work(work: Array, size: int, turns: Array) -> int:
     """Transforms the first `size` values of `work`, which has room for twice as many. Returns where the result starts."""
-    source, quarter, stride, turn = 0, size // 4, 1, 0
-    while 4 * stride <= size:
-        target, span = size - source, max(stride, LANES)
+    quarter, turn = size // 4, 0
+    for source in (0, size):  # runs that are shorter than the lanes, which have to be shuffled
         for n in range(0, quarter, LANES):
-            a, b = load_split(work, source + n), load_split(work, source + n + quarter)
-            c, d = load_split(work, source + n + 2 * quarter), load_split(work, source + n + 3 * quarter)
-            even, odd, across, turned = a + c, b + d, a - c, paired(b.imag - d.imag, d.real - b.real)
-            a, b = even + odd, (across + turned) * load_split(turns, turn)
-            c, d = (
-                (even - odd) * load_split(turns, turn + LANES),
-                (across - turned) * load_split(turns, turn + 2 * LANES),
-            )
-            if stride == 1:
-                (a, c), (b, d) = zipped(a, c), zipped(b, d)
-                (a, b), (c, d) = zipped(a, b), zipped(c, d)
-            elif stride == 4:
+            a, b, c, d = _butterfly(work, source + n, quarter)
+            b, c = b * load_split(turns, turn), c * load_split(turns, turn + LANES)
+            d, turn = d * load_split(turns, turn + 2 * LANES), turn + 3 * LANES
+            if source:
                 (a, c), (b, d) = zipped_in_fours(a, c), zipped_in_fours(b, d)
                 (a, b), (c, d) = zipped_in_fours(a, b), zipped_in_fours(c, d)
-            place, turn = target + n + 3 * (n & -span), turn + 3 * LANES
-            store_split(work, place, a)
-            store_split(work, place + span, b)
-            store_split(work, place + 2 * span, c)
-            store_split(work, place + 3 * span, d)
-        source, stride = target, 4 * stride
+            else:
+                (a, c), (b, d) = zipped(a, c), zipped(b, d)
+                (a, b), (c, d) = zipped(a, b), zipped(c, d)
+            _scatter(work, size - source + 4 * n, LANES, (a, b, c, d))
+    source, stride = 0, LANES
+    while 4 * stride <= size:
+        for n in range(0, quarter, LANES):
+            (a, b, c, d), run = _butterfly(work, source + n, quarter), np.uint64((n & -stride) // LANES)
+            if run:  # all lanes have the same turn, and the first run has none
+                circle = np.uint64(turn) + run
+                b, c, d = b * turns[circle], c * turns[circle + run], d * turns[circle + run + run]
+            _scatter(work, size - source + n + 3 * (n & -stride), stride, (a, b, c, d))
+        source, stride = size - source, 4 * stride
     for n in range(source, source + size - stride, LANES):  # a last stage of radix 2, if one is left
         a, b = load_split(work, n), load_split(work, n + stride)
         store_split(work, n, a + b)
