@@ -91,12 +91,12 @@ def _forward(metrics: Array, soft: Array) -> Array:
 
 
 @kernel
-def _forward_in_halves(metrics: Array, soft: Array) -> Array:
-    """The same, for long runs. Each step waits for the last, so both halves go at once.
+def _forward_in_halves(metrics: Array, soft: Array, words: Array) -> Array:
+    """The same into `words`, for long runs. Each step waits for the last, so both halves go at once.
 
     The later half starts from the metrics that a short run-up gives, and is done again unless they prove right.
     """
-    words, both = np.empty(len(soft) // 2, np.int64), np.zeros((2, STATES), np.int16)
+    both = np.zeros((2, STATES), np.int16)
     half, guess = (len(words) + 1) // 2, np.zeros(STATES, np.int16)
     _forward(guess, soft[2 * max(0, half - _TRACEBACK) : 2 * half])
     for state in range(STATES):
@@ -168,7 +168,7 @@ def decode_floats(soft: Array) -> Array:
 
 @kernel
 def _decode_levels(levels: Array) -> Array:
-    return _trace_back(_forward_in_halves(_from_zero(), levels), 0)
+    return _trace_back(_forward_in_halves(_from_zero(), levels, np.empty(len(levels) // 2, np.int64)), 0)
 
 
 def decode(soft: Array) -> Array:
@@ -186,7 +186,9 @@ class StreamDecoder:
         self._unsettled: Array = np.empty(0, np.int64)
 
     def process(self, soft: Array, last: bool = False) -> Array:
-        decisions = np.concatenate((self._unsettled, _forward_in_halves(self._metrics, _as_levels(soft))))
+        decisions = np.empty((held := len(self._unsettled)) + len(soft) // 2, np.int64)
+        decisions[:held] = self._unsettled
+        _forward_in_halves(self._metrics, _as_levels(soft), decisions[held:])
         settled = len(decisions) if last else max(0, len(decisions) - _TRACEBACK)
-        self._unsettled = decisions[settled:]
+        self._unsettled = decisions[settled:].copy()
         return _trace_back(decisions, int(self._metrics.argmax()))[:settled]

@@ -35,7 +35,7 @@ def _guard_correlation(products: Array, geometry: Geometry) -> Array:
 
 def _whole_offset(spectra: Array, geometry: Geometry) -> tuple[int, int, float]:
     """In carriers; the pilots' pattern; and how well the pilots repeat. TMCC and AC settle what the pilots leave open."""
-    unit = spectra / (np.abs(spectra) + np.float32(1e-30))
+    unit = spectra * (1 / (np.abs(spectra) + np.float32(1e-30)))
     binary = ((unit[1:] * unit[:-1].conj()) ** 2).mean(axis=0)
     repeats = np.array([(unit[n + 4 :: 4] * unit[n:-4:4].conj()).mean(axis=0) for n in range(4)])
     reach = int(MAX_OFFSET_HZ / RATE_HZ * geometry.fft_size) + 1
@@ -50,7 +50,7 @@ def _whole_offset(spectra: Array, geometry: Geometry) -> tuple[int, int, float]:
 
 
 def acquire(samples: Array) -> Found | None:
-    samples = samples / np.float32(np.sqrt(np.vdot(samples, samples).real / len(samples)) + 1e-30)
+    samples = samples * np.float32(1 / (np.sqrt(np.vdot(samples, samples).real / len(samples)) + 1e-30))
     candidates = []
     for mode in MODES:
         size = Geometry(mode, 4).fft_size

@@ -6,6 +6,7 @@ back in the ring its bit lies. The table repeats every four symbols, as the pilo
 
 import numpy as np
 
+from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.isdbt.layout import Geometry, Layer
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
@@ -39,14 +40,23 @@ class Deinterleaver:
         self._ring = np.zeros(1 << int(lags.max() + row).bit_length(), np.int8)
         self._lags = (lags % len(self._ring)).astype(np.uint32)
         kept = np.tile(layer.kept, len(bit) // layer.kept.sum())
-        self._places, self.row = np.flatnonzero(kept).astype(np.uint32), len(kept)
+        self._places, self._row = np.flatnonzero(kept).astype(np.uint32), len(kept)
         self.depth = int(delays.max()) + 2  # in symbols
         self._symbols = 0
 
-    def process(self, soft: Array) -> Array:
-        """Whole symbols, the first of which is number 0 mod 4. Zeros stand for the bits that were not sent, or not heard."""
-        coded = np.zeros((len(soft), self.row), np.int8)
+    def onto(self, tape: Tape, soft: Array) -> Array:
+        """Whole symbols, the first of which is number 0 mod 4. Zeros stand for the bits that were not sent."""
+        coded = tape.spare(len(soft) * self._row)
+        coded[:] = 0
         if len(soft):
-            _gather(soft.reshape(len(soft), -1), self._symbols, self._ring, self._lags, self._places, coded)
+            _gather(
+                soft.reshape(len(soft), -1),
+                self._symbols,
+                self._ring,
+                self._lags,
+                self._places,
+                coded.reshape(-1, self._row),
+            )
         self._symbols += len(soft)
-        return coded.ravel()
+        tape.claim(len(coded))
+        return coded

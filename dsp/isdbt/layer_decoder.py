@@ -66,7 +66,7 @@ class LayerDecoder:
 
     def _inner(self, soft: Array, last: bool) -> tuple[int, int]:
         """Puts the decoded bits on their tape. Returns how many coded bits were checked against them, and were wrong."""
-        self._soft.append(coded := self._deinterleaver.process(soft))
+        coded = self._deinterleaver.onto(self._soft, soft)
         self._bits.append(bits := self._viterbi.process(coded, last))
         heard = self._soft.take(2 * len(bits))
         filling, self._filling = self._filling, max(0, self._filling - len(soft))

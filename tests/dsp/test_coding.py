@@ -57,7 +57,8 @@ def test_viterbi_equals_its_twin(sigma):
 def test_viterbi_is_exact_where_its_halves_cannot_be_guessed(steps):
     soft = np.random.default_rng(steps).integers(-9, 9, 2 * steps).astype(np.int8)
     whole, halves = (np.arange(64, dtype=np.int16) for _ in range(2))
-    assert viterbi._forward_in_halves(halves, soft).tolist() == viterbi._forward(whole, soft).tolist()
+    words = np.empty(len(soft) // 2, np.int64)
+    assert viterbi._forward_in_halves(halves, soft, words).tolist() == viterbi._forward(whole, soft).tolist()
     assert halves.tolist() == whole.tolist()
 
 
