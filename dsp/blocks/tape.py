@@ -68,11 +68,11 @@ class Pieces:
 
     def read(self, start: int, count: int) -> Array:
         """Empty if its start was dropped."""
+        if self._pieces and (place := start - self._end + len(self._pieces[-1])) >= 0:
+            return self._pieces[-1][place : place + count]
         parts, position = [], self._start
         for piece in self._pieces if start >= self._start else ():
             end = position + len(piece)
-            if position <= start and start + count <= end:
-                return piece[start - position : start + count - position]
             if position < start + count and start < end:
                 parts.append(piece[max(0, start - position) : start + count - position])
             position = end

@@ -191,12 +191,13 @@ class PrimeDecoder(SlicedDecoder):
         }
 
     def _hear_run(self, run: ClearRun, channel: int) -> list[Record]:
-        records, clock, busy, proven = [], self._clock, 0, 0
+        records, busy, proven = [], 0, 0
+        listened_s, time_s = self._clock.listened_s(0.0), self._time_at(0.0)  # at offset 0
         for position, length, pdu, is_proven, figures in run.frames:
             offset_s, quality = self._offset_s(position), self._quality(figures[PUBLISHED])
             phy = _phy("A", channel, BY_PROTOCOL[int(figures[PROTOCOL])], int(figures[SYMBOLS]), length)
-            shape = partial(shape_in_db, figures[PARTS:])
-            heard = HeardPdu(pdu, offset_s, clock.listened_s(offset_s), self._time_at(offset_s), phy, quality, shape)
+            own_time_s, shape = None if time_s is None else time_s + offset_s, partial(shape_in_db, figures[PARTS:])
+            heard = HeardPdu(pdu, offset_s, listened_s + offset_s, own_time_s, phy, quality, shape)
             records += self._analyser.hear(heard)
             busy, proven = busy + length, proven + is_proven
         self._doubt_others(run.conventions)

@@ -132,8 +132,8 @@ class Analyser:
         mac = dissection.mac
         if "sna" not in mac:
             mac["sna"] = self.subnets.known.get(key)
-        mac["subnet"] = name = key.name
-        self._connections.follow(name, dissection, heard.listened_s)
+        mac["subnet"] = model.name
+        self._connections.follow(model.name, dissection, heard.listened_s)
         sender = model.hear(mac, now)
         if sender:
             sender.sent_frame(heard.quality, heard.shape)

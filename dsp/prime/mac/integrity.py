@@ -40,12 +40,7 @@ class Key(NamedTuple):
 
     @property
     def name(self) -> str:
-        return _name(self)
-
-
-@lru_cache(maxsize=MAX_SUBNETS)
-def _name(key: Key) -> str:
-    return f"{key.hcs:02x}{key.crc:08x}"
+        return f"{self.hcs:02x}{self.crc:08x}"
 
 
 class Verdict(NamedTuple):

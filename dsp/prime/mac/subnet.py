@@ -18,7 +18,8 @@ _FORGET_AFTER_S = 7 * 86400.0
 
 
 class Subnet:
-    def __init__(self, report: Callable[[str, Fields], None]) -> None:
+    def __init__(self, name: str, report: Callable[[str, Fields], None]) -> None:
+        self.name = name
         self.version: str | None = None
         self.base = Station(sid=0, lnid=0, switch_id=0)
         self.nodes: OrderedDict[tuple[int, int], Station] = OrderedDict()

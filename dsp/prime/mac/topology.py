@@ -27,7 +27,7 @@ class Topology:
         if model := self._models.get(key):
             self._models.move_to_end(key)
             return model
-        model = self._models[key] = Subnet(partial(self._report, key))
+        model = self._models[key] = Subnet(key.name, partial(self._report, key))
         model.base.heard_s = self._clock_s
         if len(self._models) > MAX_MODELS:
             self._models.popitem(last=False)

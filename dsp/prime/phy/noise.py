@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gridsniff.dsp.blocks.power import mean_power
 from gridsniff.dsp.line.carriers import smooth_noise
 from gridsniff.dsp.prime.phy.layout import CARRIERS
 from gridsniff.dsp.prime.phy.symbols import blanked_carriers
@@ -28,7 +29,7 @@ class NoiseTracker:
         carriers = blanked_carriers(windows.take(places[:: -(-len(places) // _MOST_AT_ONCE)], axis=0))
         totals = np.vecdot(carriers, carriers).real
         quiet = carriers[totals <= _LOUD * min(totals.tolist())]
-        reading, count = np.vecdot(quiet.T, quiet.T).real / len(quiet), len(quiet)
+        reading, count = mean_power(quiet), len(quiet)
         total = float(reading.sum())
         if total < self.floor / 4:
             self._count = 0
