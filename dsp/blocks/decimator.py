@@ -33,7 +33,7 @@ def _filter(samples: Array, taps: Array, phase: float, turn: float, result: Arra
 
     The outputs are mixed down too: by `phase`, and `turn` more for each.
     """
-    delays, reach = 2 * len(taps) // FACTOR, _RUN + 2 * len(taps)
+    delays, reach = 2 * len(taps) // FACTOR, _RUN + (2 * len(taps) | LANES - 1) + 1
     count, rows = len(result), np.empty(FACTOR * reach, np.float32)
     for start in range(0, count, _RUN):
         size, (spin, onward) = min(_RUN, count - start), ramp(phase + start * turn, turn)

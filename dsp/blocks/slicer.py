@@ -21,7 +21,7 @@ np.empty(8 << 20, np.uint8)
 def _check_values(samples: Array, index: int) -> None:
     values = samples.view(np.float32)
     if (
-        np.vdot(values, values) <= _LARGEST_SAMPLE**2
+        float(np.vdot(values, values)) <= _LARGEST_SAMPLE * _LARGEST_SAMPLE
         or -_LARGEST_SAMPLE <= values.min() <= values.max() <= _LARGEST_SAMPLE
     ):
         return
@@ -38,7 +38,7 @@ class SlicedDecoder(ABC):
         self._first: SampleBlock | None = None
         self._form: tuple[float, float, object] | None = None  # of the stretch's samples
         self._pending: Array = np.empty(0, np.float32)  # the slice that is being filled
-        self._pending_count = self._next_index = 0
+        self._pending_count = self._next_index = self._size = 0
         self._epoch_s: float | None = None
 
     @abstractmethod
@@ -67,10 +67,14 @@ class SlicedDecoder(ABC):
         if self._first is None:
             self._begin(block)
             self._first, self._form, self._next_index = block, form, block.index
+            self._size = max(1, min(round(self._slice_s * block.rate_hz), _LONGEST_SLICE))
         if block.time_s is not None:
             self._epoch_s = block.time_s - self._next_index / block.rate_hz
         self._next_index += len(samples)
-        size = max(1, min(round(self._slice_s * block.rate_hz), _LONGEST_SLICE))
+        size = self._size
+        if self._pending_count > 0 and (end := self._pending_count + len(samples)) < size:  # as for most blocks
+            self._pending[self._pending_count : end], self._pending_count = samples, end
+            return records
         while len(samples):
             if not self._pending_count and len(samples) >= size:
                 records += self._process(samples[:size])

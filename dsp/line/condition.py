@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _AT_ONCE = 24
 _READING_S, _READING_WINDOWS = 2.0, 32
 _NAMED_HEIGHT = 3.0
 _MOST_NAMED = 8
+_analyser = lru_cache(maxsize=8)(spectrum.Analyser)
 
 
 def idle_cells(start: int, count: int, cell: int, busy: Iterable[tuple[int, int]], margin: int) -> Array:
@@ -47,7 +49,7 @@ class LineCondition:
         """A stretch starts. `recall` gives its raw samples by place and count, or none if they are forgotten."""
         self._recall, self._start_s, self._rate_hz = recall, first.offset_s, first.rate_hz
         if (wanted := (first.rate_hz, first.center_hz if first.is_complex else None)) != self._format:
-            self._format, self._analyser = wanted, spectrum.Analyser(self._band_hz, *wanted)
+            self._format, self._analyser = wanted, _analyser(self._band_hz, *wanted)
             self._reading, self._interval, self._earlier = (spectrum.Average() for _ in range(3))
             self._windows = []
 
@@ -72,7 +74,7 @@ class LineCondition:
             self._measure()
 
     def _measure(self) -> None:
-        measured = self._analyser.measure(np.concatenate(self._windows).reshape(-1, self._analyser.size))
+        measured = self._analyser.measure(self._windows)
         self._windows = []
         self._interval.add(*measured)
         self._reading.add(*measured)

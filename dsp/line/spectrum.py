@@ -51,19 +51,20 @@ class Analyser:
         self._around = np.lib.stride_tricks.sliding_window_view(around, 2 * _AROUND + 1)
         self._in_band = slice(*np.searchsorted(self._frequencies_hz, (band_hz[0], np.nextafter(band_hz[1], np.inf))))
 
-    def measure(self, windows: Array) -> tuple[Array, int]:
-        """The sum of the quiet windows' spectra, and their count."""
+    def measure(self, stretches: list[Array]) -> tuple[Array, int]:
+        """The sum of the quiet windows' spectra, and their count. Each stretch holds whole windows."""
         if fft.has_size(self.size):
-            spectra = fft.transform(windows.astype(np.complex64, copy=False), self._window).take(self._bins, axis=1)
+            windows = np.concatenate(stretches, dtype=np.complex64).reshape(-1, self.size)
+            spectra = fft.transform(windows, self._window).take(self._bins, axis=1)
         else:
             transform = np.fft.fft if self._is_complex else np.fft.rfft
-            spectra = transform(windows * self._window).take(self._bins, axis=1)
-        powers = spectra.real**2 + spectra.imag**2
-        loudness = np.sqrt(np.sqrt(powers[:, self._in_band])).sum(
-            axis=1
-        )  # of fourth roots, so that a tone has little say
-        quiet = powers[loudness <= _LOUD**0.25 * sorted(loudness.tolist())[len(loudness) // 4]]
-        return quiet.sum(axis=0, dtype=float), len(quiet)
+            spectra = transform(np.concatenate(stretches).reshape(-1, self.size) * self._window).take(
+                self._bins, axis=1
+            )
+        sizes = np.abs(spectra)
+        loudness = np.sqrt(sizes[:, self._in_band]).sum(axis=1)  # of roots, so that a tone has little say
+        quiet = sizes[loudness <= _LOUD**0.25 * sorted(loudness.tolist())[len(loudness) // 4]]
+        return (quiet * quiet).sum(axis=0).astype(float), len(quiet)
 
     def _floors(self, powers: Array) -> Array:
         floors: Array = np.sort(powers[self._around], axis=1)[:, _AROUND] + 1e-30

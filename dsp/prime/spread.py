@@ -19,6 +19,8 @@ _LEAST_VISIBLE_HZ = 5e3
 def rises(baseband: Array) -> list[int]:
     """Where the power rises and stays up for a header's length."""
     powers = window_means(baseband, CHIRP)
+    if not len(powers) or powers.max() <= _RISE * powers.min():  # as on a silent line
+        return []
     limits, levels = powers * _RISE, np.minimum(powers[3:-1], powers[4:])
     rising = (np.maximum(limits[:-4], limits[1:-3]) < levels) & (levels <= limits[2:-2])
     return [(n + 2) * CHIRP for n in rising.nonzero()[0].tolist()]

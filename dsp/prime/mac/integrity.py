@@ -20,6 +20,7 @@ _MAX_CANDIDATES = 256
 _REMEMBERED_VERDICTS = 256
 _SHORTEST_GENERIC = layouts.GENERIC_HEADER.size + layouts.CRC_BYTES
 _CRC8_REWIND = {crc8(bytes((register, 0))): register for register in range(256)}
+_BEACON_SNA = {version: layout.reader(sna="sna") for version, layout in layouts.BEACONS.items()}
 
 
 class Key(NamedTuple):
@@ -65,11 +66,16 @@ def is_generic(pdu: bytes) -> bool:
     return len(pdu) >= _SHORTEST_GENERIC and pdu[0] >> 4 == layouts.GENERIC
 
 
+@lru_cache(maxsize=MAX_SUBNETS)
+def _key_of_text(sna: str) -> Key:
+    return Key.of_address(parse_address(sna))
+
+
 def _check_beacon(pdu: bytes) -> Verdict:
     body, check = pdu[: -layouts.CRC_BYTES], int.from_bytes(pdu[-layouts.CRC_BYTES :])
     for version, suffix in ((V13, b""), (V14, layouts.BEACON_14_CRC_SUFFIX)):
         if crc32(body + suffix) == check:
-            return Verdict("ok", Key.of_address(parse_address(layouts.BEACONS[version].read(pdu)["sna"])), version)
+            return Verdict("ok", _key_of_text(_BEACON_SNA[version](pdu)["sna"]), version)
     return Verdict("bad")
 
 

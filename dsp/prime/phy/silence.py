@@ -1,7 +1,5 @@
 """The stretches between frames: they give the noise, the line's condition, and bursts that no preamble explains."""
 
-from collections import deque
-
 from gridsniff.dsp.blocks.power import window_means
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.line.condition import LineCondition, idle_cells
@@ -17,7 +15,7 @@ _SHORTEST_SEARCHED = 8 * CHIRP  # for a burst
 class Silence:
     def __init__(self, line: Tape, noise: NoiseTracker, condition: LineCondition | None) -> None:
         self._line, self._noise, self._condition = line, noise, condition
-        self._busy: deque[tuple[int, int]] = deque()
+        self._busy: list[tuple[int, int]] = []
         self._explained_to = 0
         self._bursts: list[int] = []
         self.read_to = 0
@@ -57,7 +55,8 @@ class Silence:
             return
         idle = idle_cells(start, count * FFT_SIZE // CELL, CELL, self._busy, GUARD)
         self.read_to = start + count * FFT_SIZE
-        self._busy = deque(span for span in self._busy if span[1] + GUARD > self.read_to)
+        last = self.read_to - GUARD
+        self._busy = [span for span in self._busy if span[1] > last]
         samples = self._line.read(start, count * FFT_SIZE)
         if (reading := self._noise.update(samples.reshape(count, FFT_SIZE), idle.reshape(count, -1))) is not None:
             self.readings.append(reading)

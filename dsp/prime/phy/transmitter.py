@@ -1,6 +1,7 @@
 """Builds PRIME frames as complex baseband whose symbols have a mean power of 1."""
 
 import zlib
+from functools import lru_cache
 
 import numpy as np
 
@@ -56,6 +57,7 @@ def carrier_phases(pdu: bytes, scheme: Scheme, conventions: Conventions = USUAL,
     return frame_phases(phy_header.Header.for_pdu(pdu, scheme, frame_type), pdu, conventions)
 
 
+@lru_cache(maxsize=32)
 def symbol_turns(symbols: int, channel: int) -> Array:
     """A modem may restart its carriers in each symbol; a mixer runs on. This is the difference, symbol by symbol."""
     turns: Array = np.exp(-2j * np.pi * center_bin(channel) * SYMBOL / FFT_SIZE * np.arange(symbols))
