@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, filled, load, store
 from gridsniff.dsp.stream import Array
@@ -46,16 +45,10 @@ def _delay_runs(padded: Array, table: Array, start: float, step: float, runs: in
     return result
 
 
-def retime(samples: Array, start: float, step: float, count: int) -> Array:
+def retime(samples: Array, start: float, step: float, count: int, gain: float = 1.0) -> Array:
     """The signal at start + n step, for a start from 0 on and a step within 0.1 % of 1. Beyond its ends it is zero."""
-    runs = -(-count // _RUN)
-    padded = np.zeros(max(len(samples), round(start + runs * _RUN * step)) + 2 * _TAPS, np.float32)
-    padded[_TAPS // 2 : _TAPS // 2 + len(samples)] = samples
+    runs, end = -(-count // _RUN), _TAPS // 2 + len(samples)
+    padded = np.empty(max(len(samples), round(start + runs * _RUN * step)) + 2 * _TAPS, np.float32)
+    padded[: _TAPS // 2] = padded[end:] = 0
+    np.multiply(samples, np.float32(gain), out=padded[_TAPS // 2 : end])
     return _delay_runs(padded, _TABLE, start + 1, step, runs)[:count]
-
-
-def upsampled(samples: Array, step: float) -> Array:
-    """The signal at every `step`, for any step up to 1. It is flat to 0.91 of Nyquist, and dearer than `retime`."""
-    resampler = Resampler(step, 1.0, 0.455 * step)
-    result: Array = resampler.process(np.concatenate((samples, np.zeros(_TAPS)), dtype=np.complex64)).real
-    return result[: int((len(samples) - 1) / step) + 1].copy()

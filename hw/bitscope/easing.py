@@ -9,7 +9,7 @@ from gridsniff.hw.bitscope.schedule import Plan
 from gridsniff.hw.bitscope.scope import WINDOW_SAMPLES
 from gridsniff.hw.settings import BitScopeSettings
 
-_SHARES = (1.0, 8 / 9, 4 / 5)  # of the rate; from 250 kS/s each still holds all of CENELEC A
+_SHARES = (1.0, 8 / 9, 4 / 5)  # of the rate, each n / (n + 1); from 250 kS/s each still holds all of CENELEC A
 _CALM_S = 600.0
 _SETTLING_ROUNDS = 2  # a relay that has just begun has no slack yet
 

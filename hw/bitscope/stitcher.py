@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridsniff.dsp.blocks.retime import retime, upsampled
+from gridsniff.dsp.blocks.retime import retime
+from gridsniff.dsp.blocks.upsampler import upsampled
 from gridsniff.dsp.stream import Array, SampleBlock
 from gridsniff.hw.bitscope.alignment import Match, align
 from gridsniff.hw.bitscope.schedule import LEAST_OVERLAP_S
@@ -95,15 +96,17 @@ class Stitcher:
         self.seams: Counter[str] = Counter()
         # Compiled now, and not while windows wait.
         noise = np.random.default_rng(0).standard_normal(1024, np.float32)
-        align(noise, retime(upsampled(noise, 1.0), 256.0, 1.0, 512), 256.0, 200, 250e3)
+        upsampled(noise, 4)
+        align(noise, retime(noise, 256.0, 1.0, 512), 256.0, 200, 250e3)
 
     def add(self, window: Window) -> list[SampleBlock]:
         own = self._scopes.setdefault(window.scope, _Calibration())
         own.windows += 1
         volts = to_volts(window.samples)
         own.offset_v += (float(np.add.reduce(volts)) / len(volts) - own.offset_v) / min(own.windows, 64)
+        volts -= np.float32(own.offset_v)
         if window.rate_hz:
-            volts = upsampled(volts - own.offset_v, window.rate_hz / self._rate_hz) + own.offset_v
+            volts = upsampled(volts, round(window.rate_hz / (self._rate_hz - window.rate_hz)))
         last = self._last
         if last is None:
             self._last = self._place(window, volts, 0.0, "start")
@@ -167,17 +170,8 @@ class Stitcher:
         own = self._scopes[window.scope]
         index = math.ceil(position)
         count = max(1, int(position + (len(volts) - 1) * own.step) - index + 1)
-        level = volts - own.offset_v
-        level *= own.gain
-        return _Placed(
-            window,
-            volts,
-            position,
-            own.step,
-            index,
-            retime(level, (index - position) / own.step, 1 / own.step, count),
-            seam,
-        )
+        samples = retime(volts, (index - position) / own.step, 1 / own.step, count, own.gain)
+        return _Placed(window, volts, position, own.step, index, samples, seam)
 
     def _emit(self, placed: _Placed, until: int) -> list[SampleBlock]:
         count, window = until - placed.index, placed.window

@@ -10,6 +10,7 @@ from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.blocks.retime import retime
 from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.blocks.tones import HOP, ToneRemover
+from gridsniff.dsp.blocks.upsampler import upsampled
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.line.condition import idle_cells
 from gridsniff.dsp.text import printable
@@ -68,6 +69,18 @@ def test_idle_cells_equal_their_twin():
 
 def test_resampler_rejects_what_would_alias():
     assert np.abs(Resampler(250e3, 62.5e3, 24e3).process(tone(45 / 250, 9000))[50:]).max() < 1e-3
+
+
+@pytest.mark.parametrize(("inputs", "count"), [(4, 12256), (8, 12256), (8, 1025), (4, 256)])
+def test_upsampling_is_accurate_near_nyquist(inputs, count):
+    def wave(times):
+        return np.cos(0.9 * np.pi * times + 1) + np.sin(0.13 * times)
+
+    result = upsampled(wave(np.arange(count)).astype(np.float32), inputs)
+    times = np.arange(len(result)) * inputs / (inputs + 1)
+    assert count - 2 < times[-1] <= count - 1
+    assert np.abs(result - wave(times))[30:-30].max() < 2e-3
+    assert upsampled(np.ones(1, np.float32), inputs) == pytest.approx([1], abs=1e-3)
 
 
 def test_retime_is_accurate_near_nyquist():
