@@ -1,6 +1,7 @@
 """What the relay asks of a scope, whichever way it is driven. Host times are the event loop's."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 BUFFER_SAMPLES = 12_288
@@ -46,7 +47,7 @@ class Samples:
     span_v: float
     volts: bytes | None = None  # as doubles, from a backend that has converted them already
 
-    @property
+    @cached_property  # it then travels to the decoding process
     def clipped(self) -> int:
         return sum(self.codes.count(code) for code in (0, 255) if code in self.codes)  # finding is far quicker
 
