@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from multiprocessing.connection import wait
 
 from gridsniff.daemon.node import systemd
 from gridsniff.daemon.node.config import Config, SourceConfig, load_config
@@ -15,9 +14,11 @@ from gridsniff.daemon.node.logs import log
 from gridsniff.daemon.node.outbox import Outbox
 from gridsniff.daemon.node.state_dir import Claim
 from gridsniff.daemon.node.supervisor import Supervisor
+from gridsniff.daemon.node.workers.process import readable
 from gridsniff.dsp.errors import InputError
 
-_TICK_S = 0.5
+_TICK_S = 0.6
+_EARLY_S = 0.15  # a tick is brought forward so far to share a waking
 _DRAINING_S = 10.0  # for a decoder that is behind; the unit allows 20 s for the whole stop
 
 
@@ -46,13 +47,16 @@ class Service:
 
     def _pump(self, timeout_s: float) -> None:
         owners = {
-            worker.connection: supervisor for supervisor in self._supervisors.values() for worker in supervisor.workers
+            worker.connection.fileno(): (supervisor, worker.connection)
+            for supervisor in self._supervisors.values()
+            for worker in supervisor.workers
         }
-        for ready in wait([self._wake_read, *owners], timeout_s):
-            if isinstance(ready, int):
+        for ready in readable([self._wake_read, *owners], timeout_s):
+            if ready == self._wake_read:
                 os.read(ready, 1 << 16)
-            elif ready in owners:
-                owners[ready].receive(ready, time.monotonic())
+            else:
+                supervisor, connection = owners[ready]
+                supervisor.receive(connection, time.monotonic())
         self._outbox.poll()
 
     def _pump_while(self, busy: Callable[[], bool], seconds: float) -> None:
@@ -108,12 +112,12 @@ class Service:
     def _loop(self) -> None:
         tick_s = 0.0
         while not self._stop:
-            if (now_s := time.monotonic()) >= tick_s:
+            if (now_s := time.monotonic()) >= tick_s - _EARLY_S:
                 tick_s = now_s + _TICK_S
                 for supervisor in self._supervisors.values():
                     supervisor.tick(now_s)
                 self._health.tell(self._supervisors.values(), now_s)
-            self._pump(self._outbox.patience_s(max(0.0, tick_s - time.monotonic())))
+            self._pump(self._outbox.patience_s(tick_s - time.monotonic()))
             if self._reload:
                 self._reload_config()
 

@@ -9,7 +9,7 @@ from multiprocessing.connection import Connection
 from multiprocessing.reduction import recv_handle
 
 from gridsniff.daemon.node.workers.backlog import Backlog
-from gridsniff.daemon.node.workers.process import Parent, run_worker
+from gridsniff.daemon.node.workers.process import Parent, readable, run_worker
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.hw.drivers import open_raw_source, open_source, reset_device
 from gridsniff.hw.settings import DriverSettings
@@ -50,7 +50,7 @@ class _Capture:
         self._sender.join()
 
     def _attend(self) -> None:
-        while not self._parent.connection.poll(_HEALTH_EVERY_S):
+        while not readable([self._parent.connection.fileno()], _HEALTH_EVERY_S):
             self._tell_health()
         self._stopping.set()
         if self._raw:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import Connection
 from multiprocessing.reduction import recv_handle
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from gridsniff.daemon.node.workers import memory
 from gridsniff.daemon.node.workers.conventions import ConventionKeeper
 from gridsniff.daemon.node.workers.evidence import Evidence
 from gridsniff.daemon.node.workers.intake import Intake
-from gridsniff.daemon.node.workers.process import Parent, run_worker
+from gridsniff.daemon.node.workers.process import Parent, readable, run_worker
 from gridsniff.daemon.node.workers.shedding import Shedding
 from gridsniff.daemon.node.workers.topology import TopologyKeeper
 from gridsniff.daemon.records.envelope import TOPICS, Envelope, to_json
@@ -137,10 +137,10 @@ class Decoding:
     def run(self) -> None:
         control, chores_s = self._parent.connection, 0.0
         while True:
-            ready = wait([control, *filter(None, [self._capture])], max(0.0, chores_s - time.monotonic()))
-            if self._capture and self._capture in ready:
+            ready = readable([one.fileno() for one in (control, self._capture) if one], chores_s - time.monotonic())
+            if self._capture and self._capture.fileno() in ready:
                 self._receive(self._capture)
-            if control in ready:
+            if control.fileno() in ready:
                 name, _ = control.recv()
                 self._drain()
                 if name == "stop":

@@ -2,12 +2,13 @@
 
 import ctypes
 import os
+import select
 import signal
 import subprocess
 import sys
 import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
@@ -17,6 +18,14 @@ from gridsniff.dsp.errors import InputError
 _PR_SET_PDEATHSIG = 1
 # Idle thread pools cost memory, and malloc's arenas keep it.
 _LEAN = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "2"}
+
+
+def readable(descriptors: Iterable[int], timeout_s: float) -> list[int]:
+    """Those that can be read or have ended. multiprocessing's `wait` builds a selector each time, at twice the cost."""
+    poll = select.poll()
+    for descriptor in descriptors:
+        poll.register(descriptor, select.POLLIN)
+    return [descriptor for descriptor, _ in poll.poll(1e3 * max(0.0, timeout_s))]
 
 
 class Worker:
