@@ -15,6 +15,7 @@ from gridsniff.hw.bitscope.schedule import LEAST_OVERLAP_S
 from gridsniff.hw.bitscope.scope import Samples, Window
 
 _HOST_DOUBT_S = 0.004
+_CLOCKS_DOUBT_S = 0.001  # where two scopes' clocks foretell the seam, and their last one matched
 _LARGEST_CLOCK_ERROR = 500e-6
 _FADE = np.linspace(0, 1, 32, dtype=np.float32)
 
@@ -43,6 +44,7 @@ class _Bond:
     moment_s: tuple[float, float] | None = None  # the last one, by each scope's clock
     clock_ratios: deque[float] = field(default_factory=lambda: deque(maxlen=9))
     gains: deque[float] = field(default_factory=lambda: deque(maxlen=9))
+    matched: bool = False  # the last one
 
     @property
     def clock_ratio(self) -> float:
@@ -139,12 +141,13 @@ class Stitcher:
     def _locate(self, last: _Placed, window: Window, volts: Array) -> tuple[float, str]:
         earlier, rate_hz = last.window, self._rate_hz
         bond = self._bonds.setdefault((earlier.scope, window.scope), _Bond())
-        delay_s, safe_s = window.start_s - earlier.start_s, LEAST_OVERLAP_S / 2
+        delay_s, safe_s, doubt_s = window.start_s - earlier.start_s, LEAST_OVERLAP_S / 2, _HOST_DOUBT_S
         predicted_s = bond.predict_s(earlier, window)
         if predicted_s is not None and abs(predicted_s - delay_s) < _HOST_DOUBT_S / 2:
-            delay_s, safe_s = predicted_s, safe_s / 4
+            delay_s, safe_s, doubt_s = predicted_s, safe_s / 4, _CLOCKS_DOUBT_S if bond.matched else doubt_s
         held = len(last.samples) > len(_FADE)
-        match = align(last.volts, volts, delay_s * rate_hz, round(_HOST_DOUBT_S * rate_hz), rate_hz) if held else None
+        match = align(last.volts, volts, delay_s * rate_hz, round(doubt_s * rate_hz), rate_hz) if held else None
+        bond.matched = match is not None
         if match:
             bond.learn(earlier, window, match, rate_hz)
             self._calibrate(earlier.scope, window.scope, bond)
@@ -160,8 +163,8 @@ class Stitcher:
             self._scopes[later].step = self._scopes[earlier].step * bond.clock_ratio
         if bond.gains:
             self._scopes[later].gain = self._scopes[earlier].gain * statistics.median(bond.gains)
-        step = statistics.fmean(scope.step for scope in self._scopes.values())
-        gain = statistics.fmean(scope.gain for scope in self._scopes.values())
+        step = sum(scope.step for scope in self._scopes.values()) / len(self._scopes)
+        gain = sum(scope.gain for scope in self._scopes.values()) / len(self._scopes)
         for scope in self._scopes.values():
             scope.step /= step
             scope.gain /= gain
