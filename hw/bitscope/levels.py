@@ -9,6 +9,7 @@ from gridsniff.hw.settings import SCOPE_SPANS_V
 _PIECE = 256
 CLIPPING_SHARE = 0.002  # less is left to impulses
 _CALM_S = 30.0
+_GLANCE_S = 0.5  # a range that was needed so lately is not looked at again
 _SQUARES = [code * code for code in range(256)]
 
 
@@ -49,6 +50,8 @@ class Ranging:
         place, allowed = SCOPE_SPANS_V.index(span_v), CLIPPING_SHARE * len(samples.codes)
         if samples.clipped > allowed and place + 1 < len(SCOPE_SPANS_V):
             self.span_v, self._needed_s = SCOPE_SPANS_V[place + 1], time_s
+        elif self._needed_s is not None and 0 <= time_s - self._needed_s < _GLANCE_S:
+            return
         elif (
             self._needed_s is None
             or not place
