@@ -11,7 +11,8 @@ import numpy as np
 
 from gridsniff.dsp.stream import Fields
 from gridsniff.hw import usb
-from gridsniff.hw.bitscope.link import Link, attach, open_serial
+from gridsniff.hw.bitscope.link import Link
+from gridsniff.hw.bitscope.port import attach, open_serial
 from gridsniff.hw.bitscope.protocol import SerialScope
 from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, STALE_SAMPLES, WINDOW_SAMPLES, Arming, Samples, Setup, Trace
 from gridsniff.hw.source import DeviceError

@@ -1,13 +1,9 @@
 """The byte stream to one scope."""
 
 import asyncio
-import errno
-import os
-import termios
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-
-import serial
+from contextlib import contextmanager
+from functools import cached_property
 
 from gridsniff.hw.source import DeviceError
 
@@ -15,15 +11,7 @@ Arrival = tuple[int, float]  # so many bytes came at this host time
 
 _MOST_UNREAD = 1 << 22
 _GULP = 3072  # three quarters of what a tty holds
-_NAP_STEP_S = 0.004
 _SHORTEST_NAP_S = 0.002
-_ADVICE = {
-    errno.ENOENT: "check the cable and the path (ls /dev/serial/by-id)",
-    errno.EACCES: "add this user to the dialout group",
-    errno.EAGAIN: "another program has it open; stop that one",
-    errno.EPERM: "systemd's DeviceAllow denies it, as when the USB serial driver is loaded after the service starts; "
-    "run: sudo systemctl restart gridsniff",
-}
 
 
 class Link:
@@ -36,21 +24,25 @@ class Link:
         self._fault: str | None = None
         self._wakeable = False
         self._gulp_s = self._nearly_done_s = 0.0
-        self.doze: Callable[[], None] = lambda: None  # leaves the port alone for `nap_s`
+        self.doze: Callable[[], object] = lambda: None  # leaves the port alone for a `nap`
 
     @property
     def unread(self) -> int:
         return len(self._unread)
 
-    @property
-    def nap_s(self) -> float:
-        """How long the port may be left alone. USB hands a dump over each millisecond, and waking costs CPU."""
-        now_s, every_s = asyncio.get_running_loop().time(), self._gulp_s - self._gulp_s % _NAP_STEP_S
+    @cached_property
+    def _loop(self) -> asyncio.AbstractEventLoop:
+        return asyncio.get_running_loop()
+
+    def nap(self) -> tuple[float, float] | None:
+        """From when the port is worth reading, and when it must be read. USB hands a dump over each millisecond."""
+        now_s, gulp_s, end_s = self._loop.time(), self._gulp_s, self._nearly_done_s
         # Never into the end of a transfer: that would come out of the relay's slack.
-        if not every_s or self._nearly_done_s - now_s < _SHORTEST_NAP_S or len(self._unread) >= self._wanted:
-            return 0.0
-        # To a tick that other scopes share, so that one waking serves them all.
-        return min(every_s + _SHORTEST_NAP_S - (now_s + _SHORTEST_NAP_S) % every_s, self._nearly_done_s - now_s)
+        if end_s - now_s < _SHORTEST_NAP_S or len(self._unread) >= self._wanted:
+            return None
+        if end_s - now_s < gulp_s:
+            return end_s - _SHORTEST_NAP_S, end_s
+        return now_s + gulp_s / 2, now_s + gulp_s
 
     def _rouse(self) -> None:
         if self._waiter and not self._waiter.done():
@@ -59,7 +51,7 @@ class Link:
     def feed(self, data: bytes) -> None:
         self._unread += data
         if self.arrivals is not None:
-            self.arrivals.append((len(data), asyncio.get_running_loop().time()))
+            self.arrivals.append((len(data), self._loop.time()))
         if len(self._unread) > _MOST_UNREAD:
             self._unread.clear()
             self.fail("it sends without being asked")
@@ -78,7 +70,7 @@ class Link:
     async def wait_for(self, count: int, timeout_s: float, wakeable: bool = False) -> bool:
         """Whether `count` bytes are there to read."""
         if len(self._unread) < count and not self._fault:
-            loop = asyncio.get_running_loop()
+            loop = self._loop
             self._wanted, self._wakeable, self._waiter = count, wakeable, loop.create_future()
             timer = loop.call_later(timeout_s, self._rouse)
             self.doze()
@@ -111,8 +103,8 @@ class Link:
     @contextmanager
     def in_bulk(self, count: int) -> Iterator[None]:
         """Allows naps while so many bytes come. Their length follows the quickest of the recent transfers."""
-        now = asyncio.get_running_loop().time
-        started_s, self._nearly_done_s = now(), now() + 0.93 * self._gulp_s * count / _GULP
+        now = self._loop.time
+        started_s, self._nearly_done_s = now(), now() + 0.97 * self._gulp_s * count / _GULP
         yield
         self._nearly_done_s, gulp_s = 0.0, (now() - started_s) * _GULP / count
         if count > 2 * _GULP:
@@ -122,72 +114,3 @@ class Link:
         data = bytes(self._unread[:count])
         del self._unread[:count]
         return data
-
-
-def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link:
-    """A link over an open descriptor, which `release` closes."""
-    loop = asyncio.get_running_loop()
-    nap: asyncio.TimerHandle | None = None
-
-    def doze() -> None:
-        nonlocal nap
-        if not nap and (nap_s := link.nap_s):
-            loop.remove_reader(descriptor)
-            nap = loop.call_later(nap_s, receive)
-
-    def receive() -> None:
-        nonlocal nap
-        try:
-            data = os.read(descriptor, 1 << 16)
-        except BlockingIOError:
-            data = None
-        except OSError:
-            data = b""
-        if data == b"" and not nap:  # after a nap, an empty tty reads the same as one that is gone
-            loop.remove_reader(descriptor)
-            link.fail(end_means)
-            return
-        if data:
-            link.feed(data)
-        if nap and (nap_s := link.nap_s):
-            nap = loop.call_later(nap_s, receive)
-        elif nap:
-            nap = None
-            loop.add_reader(descriptor, receive)
-
-    def send(data: bytes) -> None:
-        try:
-            sent = os.write(descriptor, data)
-        except OSError as fault:
-            raise DeviceError(f"cannot write to it: {fault.strerror}") from fault
-        if sent < len(data):
-            raise DeviceError("it has stopped taking commands")
-
-    def close() -> None:
-        if nap:
-            nap.cancel()
-        loop.remove_reader(descriptor)
-        release()
-
-    link = Link(send, close)
-    link.doze = doze
-    loop.add_reader(descriptor, receive)
-    return link
-
-
-def open_serial(path: str) -> Link:
-    try:
-        port = serial.Serial(path, 115_200, timeout=0, exclusive=True)
-    except (OSError, termios.error, ValueError) as fault:
-        code = getattr(fault, "errno", None)
-        cause = os.strerror(code) if code else "not a serial port"
-        raise DeviceError(f"cannot open {path}: {cause}; {_ADVICE.get(code or 0, 'check the path')}") from fault
-    with suppress(OSError, ValueError):  # an FTDI chip otherwise holds replies back for 16 ms
-        port.set_low_latency_mode(True)
-
-    def release() -> None:
-        with suppress(OSError, termios.error):
-            port.reset_output_buffer()  # or closing waits for a wedged chip to drain
-        port.close()
-
-    return attach(port.fileno(), release, "it was unplugged")

@@ -1,20 +1,17 @@
 """The `bitscope` driver. The relay runs in a thread of its own, and imports no numpy unless BitLib is asked for."""
 
-import asyncio
 import threading
 from collections import deque
 from collections.abc import Generator
 from concurrent.futures import Future, wait
 from contextlib import closing, suppress
 from functools import partial
-from time import monotonic
-
-import uvloop
 
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.hw import usb
-from gridsniff.hw.bitscope.link import open_serial
+from gridsniff.hw.bitscope.loop import Loop
 from gridsniff.hw.bitscope.member import Member
+from gridsniff.hw.bitscope.port import open_serial
 from gridsniff.hw.bitscope.protocol import SerialScope
 from gridsniff.hw.bitscope.relay import Relay
 from gridsniff.hw.bitscope.scope import Scope, StreamPiece, Window
@@ -23,12 +20,6 @@ from gridsniff.hw.source import Batch, DeviceError, Report
 
 _QUEUED_PIECES = 1024  # past that the oldest go, which shows as a gap
 _GATHER_S = 0.5  # waking with a cold cache costs as much as a window's work, here and in the decoder
-
-
-class _Loop(uvloop.Loop):
-    """A relay wakes over a hundred times a second, and asyncio's own loop adds a fifth to what that costs."""
-
-    time = staticmethod(monotonic)  # libuv's has only milliseconds
 
 
 def all_links(settings: BitScopeSettings) -> list[str]:
@@ -60,7 +51,7 @@ class RawScopes:
         ]
         self._pieces: deque[Window | StreamPiece] = deque(maxlen=_QUEUED_PIECES)
         self._relay = Relay(members, settings, self._pieces.append, report)
-        self._loop: asyncio.AbstractEventLoop | None = None
+        self._loop: Loop | None = None
         self._stopping = False
 
     def health(self) -> Fields:
@@ -69,14 +60,14 @@ class RawScopes:
     def stop(self) -> None:
         self._stopping = True
         if self._loop:
-            with suppress(RuntimeError):  # it has ended already
-                self._loop.call_soon_threadsafe(self._relay.stop)
+            with suppress(ValueError):  # it has ended already
+                self._loop.call_from_thread(self._relay.stop)
 
     def _run(self, ended: Future[None]) -> None:
         try:
-            with closing(_Loop()) as self._loop:
+            with closing(Loop()) as self._loop:
                 if not self._stopping:
-                    self._loop.run_until_complete(self._relay.run())
+                    self._loop.run(self._relay.run())
             ended.set_result(None)
         except Exception as fault:
             ended.set_exception(fault)

@@ -11,7 +11,8 @@ from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.hw.bitscope import registers
 from gridsniff.hw.bitscope.alignment import align
 from gridsniff.hw.bitscope.easing import Easing
-from gridsniff.hw.bitscope.link import Link, open_serial
+from gridsniff.hw.bitscope.link import Link
+from gridsniff.hw.bitscope.port import open_serial
 from gridsniff.hw.bitscope.protocol import SerialScope
 from gridsniff.hw.bitscope.schedule import make_plan
 from gridsniff.hw.bitscope.scope import Setup

@@ -1,0 +1,92 @@
+"""A link over a serial port, or any other descriptor."""
+
+import asyncio
+import errno
+import os
+import termios
+from collections.abc import Callable
+from contextlib import suppress
+
+import serial
+
+from gridsniff.hw.bitscope.link import Link
+from gridsniff.hw.bitscope.loop import Loop
+from gridsniff.hw.source import DeviceError
+
+_ADVICE = {
+    errno.ENOENT: "check the cable and the path (ls /dev/serial/by-id)",
+    errno.EACCES: "add this user to the dialout group",
+    errno.EAGAIN: "another program has it open; stop that one",
+    errno.EPERM: "systemd's DeviceAllow denies it, as when the USB serial driver is loaded after the service starts; "
+    "run: sudo systemctl restart gridsniff",
+}
+
+
+def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link:
+    """A link over an open descriptor, which `release` closes."""
+    loop = asyncio.get_running_loop()
+    naps = loop.flexible if isinstance(loop, Loop) else None
+
+    def read() -> bytes | None:
+        try:
+            return os.read(descriptor, 1 << 16)
+        except BlockingIOError:
+            return None
+        except OSError:
+            return b""
+
+    def receive() -> None:
+        if data := read():
+            link.feed(data)
+        elif data is not None:
+            loop.remove_reader(descriptor)
+            link.fail(end_means)
+
+    def doze() -> bool:
+        if naps is not None and after_nap not in naps and (nap := link.nap()):
+            loop.remove_reader(descriptor)
+            naps[after_nap] = nap
+        return naps is not None and after_nap in naps
+
+    def after_nap() -> None:
+        if data := read():  # an empty tty reads the same as one that is gone
+            link.feed(data)
+        if not doze():
+            loop.add_reader(descriptor, receive)
+
+    def send(data: bytes) -> None:
+        try:
+            sent = os.write(descriptor, data)
+        except OSError as fault:
+            raise DeviceError(f"cannot write to it: {fault.strerror}") from fault
+        if sent < len(data):
+            raise DeviceError("it has stopped taking commands")
+
+    def close() -> None:
+        if naps:
+            naps.pop(after_nap, None)
+        loop.remove_reader(descriptor)
+        release()
+
+    link = Link(send, close)
+    link.doze = doze
+    loop.add_reader(descriptor, receive)
+    return link
+
+
+def open_serial(path: str) -> Link:
+    try:
+        port = serial.Serial(path, 115_200, timeout=0, exclusive=True)
+    except (OSError, termios.error, ValueError) as fault:
+        code = getattr(fault, "errno", None)
+        cause = os.strerror(code) if code else "not a serial port"
+        raise DeviceError(f"cannot open {path}: {cause}; {_ADVICE.get(code or 0, 'check the path')}") from fault
+    with suppress(OSError, ValueError):  # an FTDI chip otherwise holds replies back for 16 ms
+        port.set_low_latency_mode(True)
+
+    def release() -> None:
+        with suppress(OSError, termios.error):
+            port.reset_output_buffer()  # or closing waits for a wedged chip to drain
+        port.close()
+
+    return attach(port.fileno(), release, "it was unplugged")
