@@ -1,10 +1,14 @@
 """The installer in a scratch root. A stand-in systemctl runs the installed service for real."""
 
+import io
 import os
 import shutil
 import subprocess
 import sys
 import sysconfig
+import zipfile
+from functools import cache
+from importlib.util import cache_from_source
 from pathlib import Path
 
 import pytest
@@ -28,6 +32,19 @@ esac
 """
 
 
+@cache
+def zipped_pip():
+    """With its bytecode, or each installation would spend seconds on parsing it."""
+    site, content = Path(sysconfig.get_path("purelib")), io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for path in (site / "pip").rglob("*"):
+            if path.suffix == ".py" and (compiled := Path(cache_from_source(path))).exists():
+                archive.write(compiled, path.with_suffix(".pyc").relative_to(site))
+            elif "__pycache__" not in path.parts:
+                archive.write(path, path.relative_to(site))
+    return content.getvalue()
+
+
 def bundle(folder, version, broken=False, tree=ROOT):
     """Like deploy/bundle.sh's, but its wheel borrows this environment's libraries, so no network is needed."""
     source = folder / "source"
@@ -49,8 +66,7 @@ def bundle(folder, version, broken=False, tree=ROOT):
         (source / "daemon/node/service.py").write_text("raise SystemExit(1)")
     pip = [sys.executable, "-m", "pip", "wheel", "-q", "--no-index", "--no-deps", "--no-build-isolation"]
     subprocess.run([*pip, "-w", folder / "wheels", source], check=True)
-    shutil.make_archive(folder / "pip", "zip", sysconfig.get_path("purelib"), "pip")
-    (folder / "pip.zip").rename(folder / "wheels/pip-0-py3-none-any.whl")
+    (folder / "wheels/pip-0-py3-none-any.whl").write_bytes(zipped_pip())
     return folder / "deploy/install.sh"
 
 
@@ -125,11 +141,12 @@ def test_the_release_is_upgraded_and_its_backlog_delivered(tmp_path, scratch, mo
     state.mkdir(parents=True)
     shutil.copy(ROOT / "tests/release/e61db7c/spool.db", state)
     mosquitto.stop()
+    upgrade = bundle(tmp_path / "2", "2.0")  # first, since the release compiles its kernels for as long as it runs
     install(bundle(tmp_path / "1", "0.1.0", tree=released))
     assert ask_status(state)["version"] == "0.1.0"
     cli("spool", "--config", config, "--out", tmp_path / "backlog.jsonl")
     backlog = {record["id"] for record in json_lines((tmp_path / "backlog.jsonl").read_text())}
-    install(bundle(tmp_path / "2", "2.0"))
+    install(upgrade)
     mosquitto.start()
     until(lambda: backlog <= {one["id"] for kind in ("frames", "metrics", "events") for one in collector.records(kind)})
     assert len(backlog) > 25 and ask_status(state)["version"] == "2.0"
