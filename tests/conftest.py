@@ -1,14 +1,24 @@
 import os
+import subprocess
 
 import pytest
 from hypothesis import settings
 
 from gridsniff.daemon.bench.local_broker import find_mosquitto
-from tests.support import cli, json_lines, warm
+from gridsniff.daemon.signals.table import SIGNALS
+from tests.support import GRIDSNIFF, cli, json_lines, warm
 from tests.support.broker import Collector, Mosquitto
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+def pytest_xdist_setupnodes():
+    """Fills the kernels' cache on two cores, or every worker would compile them all at the same time."""
+    options = [f"--signal={name}" for name in SIGNALS]
+    commands = [[*GRIDSNIFF, "compile", *half] for half in (options[:1], options[:0:-1])]
+    for process in [subprocess.Popen(command, stderr=subprocess.DEVNULL) for command in commands]:
+        process.wait()
 
 
 @pytest.fixture(scope="session", autouse=True)
