@@ -24,10 +24,11 @@ def _psk_chances(count: int, noise: float) -> Array:
     return np.concatenate(([0], one_side, one_side[-2::-1]))
 
 
-def _axis_chances(levels: Array, sent: float, sigma: float) -> Array:
-    edges = (np.concatenate(([-np.inf], (levels[1:] + levels[:-1]) / 2, [np.inf])) - sent) / sigma
+def _axis_chances(levels: Array, sent: Array, sigma: float) -> Array:
+    """(sent, decided level)"""
+    edges = (np.concatenate(([-np.inf], (levels[1:] + levels[:-1]) / 2, [np.inf])) - sent[:, None]) / sigma
     # Each tail from its own side, or small chances would vanish beside 1.
-    chances: Array = np.where(edges[:-1] > 0, -np.diff(special.ndtr(-edges)), np.diff(special.ndtr(edges)))
+    chances: Array = np.where(edges[:, :-1] > 0, -np.diff(special.ndtr(-edges)), np.diff(special.ndtr(edges)))
     return chances
 
 
@@ -41,9 +42,7 @@ def _corner_chance(sent: complex, edge: float, sigma: float) -> float:
 def _grid_chances(points: Array, noise: float) -> Array:
     sigma, points = (noise / 2) ** 0.5, points.astype(complex)
     (xs, columns), (ys, rows) = (np.unique(axis, return_inverse=True) for axis in (points.real, points.imag))
-    chances = np.array(
-        [_axis_chances(xs, sent.real, sigma)[columns] * _axis_chances(ys, sent.imag, sigma)[rows] for sent in points]
-    )
+    chances: Array = _axis_chances(xs, points.real, sigma)[:, columns] * _axis_chances(ys, points.imag, sigma)[:, rows]
     if len(xs) * len(ys) > len(points):
         for to in np.flatnonzero(np.isclose(np.abs(points.real) + np.abs(points.imag), xs[-1] + xs[-2])).tolist():
             folded = points.real * np.sign(points[to].real) + 1j * points.imag * np.sign(points[to].imag)
