@@ -34,9 +34,9 @@ def _quality(heard: Heard) -> Fields:
     fit, payload = heard.fit, heard.payload
     assert fit and heard.header
     rows = len(fit.errors) + 1
-    noise = float(fit.line.noise.sum())
+    noise = sum(fit.line.noise.tolist())  # numpy's own is slower on so few
     power = float(np.vdot(fit.line.gain, fit.line.gain).real) - noise / rows
-    error = (float(fit.errors.sum()) + (float(payload.errors.sum()) if payload else 0)) / (
+    error = (sum(fit.errors.tolist()) + (sum(payload.errors.tolist()) if payload else 0)) / (
         rows - 1 + heard.header.symbols
     )
     wrong = (fit.bit_errors + (payload.bit_errors if payload else 0)) / (

@@ -51,7 +51,7 @@ def _mean_and_spread(rows: Array) -> tuple[Array, Array]:
     for row in range(len(rows)):
         for k in range(rows.shape[1]):
             miss = rows[row, k] - mean[k]
-            spread[k] += (miss.real**2 + miss.imag**2) / np.float32(len(rows) - 1)
+            spread[k] += (miss.real**2 + miss.imag**2) * np.float32(1 / (len(rows) - 1))
     return mean, smooth_noise(spread, len(rows) - 1.0, 3)
 
 
@@ -75,21 +75,23 @@ def _correct(rates: Array, sums: Array) -> None:
 
 
 @kernel
-def _fit(raw: Array, times: Array, bins: Array, doubt: Array) -> tuple[Array, Array, Array]:
+def fit(raw: Array, times: Array, bins: Array, doubt: Array) -> tuple[Array, Array, Array]:
+    """A `Fit`'s fields, from symbols whose known points have been taken out."""
     rates, sums, middle = np.zeros(2), np.array([1 / doubt[0], 0.0, 1 / doubt[1], 0.0, 0.0]), 0.0
     for row in range(len(raw)):
         middle += times[row] / len(raw)
     gain, noise = _mean_and_spread(raw)
+    reach, moment = 0.0, np.zeros(raw.shape[1], np.complex64)
     for row in range(len(raw)):
-        _learn(raw[row], gain, noise, times[row] - middle, bins, sums)
+        reach += (times[row] - middle) ** 2
+    for row in range(len(raw)):
+        weight = np.float32((times[row] - middle) / np.sqrt(reach))
+        for k in range(raw.shape[1]):
+            moment[k] += raw[row, k] * weight
+    _learn(moment, gain, noise, np.sqrt(reach), bins, sums)  # as from every row: the equations are linear in them
     _correct(rates, sums)
     gain, noise = _mean_and_spread(steadied(raw, times, bins, rates))
     return gain, noise, rates
-
-
-def fit(raw: Array, times: Array, bins: Array, doubt: Array) -> Fit:
-    """From symbols whose known points have been taken out."""
-    return Fit(*_fit(raw, times, bins, doubt))
 
 
 @kernel
@@ -100,7 +102,10 @@ def unmodulated(rows: Array, steps: Array) -> tuple[Array, Array]:
         for k in range(rows.shape[1]):
             phases[k] = (phases[k] + steps[row, k]) & 7
             raw[row, k] = rows[row, k] * EIGHTHS[phases[k]].conjugate()
-    return raw, EIGHTHS[phases]
+    points = np.empty(len(phases), np.complex64)
+    for k in range(len(phases)):
+        points[k] = EIGHTHS[phases[k]]
+    return raw, points
 
 
 @kernel
@@ -173,17 +178,18 @@ def soft_steps(rows: Array, before: Array, gain: Array, noise: Array, bits: int,
 
 
 @kernel
-def step_errors(steps: Array, gain: Array, decided: Array, carries: Array) -> Array:
-    """Each symbol's mean squared error of a step, against the carriers' mean power."""
-    errors, sizes, scale = np.empty(len(steps), np.float32), np.empty(len(gain), np.float32), np.float32(1e-30)
+def step_errors(steps: Array, gain: Array, decided: Array, carries: Array, share: float) -> Array:
+    """A `share` of each symbol's mean squared error of a step, against the carriers' mean power."""
+    errors, sizes, mean = np.empty(len(steps), np.float32), np.empty(len(gain), np.float32), np.float32(1e-30)
     for k in range(len(gain)):
         sizes[k] = gain[k].real ** 2 + gain[k].imag ** 2
-        scale += sizes[k] / len(gain)
+        mean += sizes[k] / len(gain)
+    scale = np.float32(1) / mean
     for row in range(len(steps)):
         total, count = np.float32(0), 0
         for k in range(len(gain)):
-            if carries[row, k]:
-                miss = (steps[row, k] - sizes[k] * EIGHTHS[decided[row, k]]) / scale
-                total, count = total + miss.real**2 + miss.imag**2, count + 1
-        errors[row] = total / count
+            point, step = EIGHTHS[decided[row, k]], steps[row, k]
+            across, up = (step.real - sizes[k] * point.real) * scale, (step.imag - sizes[k] * point.imag) * scale
+            total, count = total + np.float32(carries[row, k]) * (across * across + up * up), count + carries[row, k]
+        errors[row] = share * total / count
     return errors

@@ -13,13 +13,14 @@ from gridsniff.dsp.g3.phy import channel, coherent, section
 from gridsniff.dsp.g3.phy import header as phy_header
 from gridsniff.dsp.g3.phy.layout import ALL_CARRIERS, BINS, FEWEST_CARRIERS, NOTCHED, Carriers, header_symbols
 from gridsniff.dsp.g3.phy.symbols import SYNC_ROWS, TIMES, cut_carriers
+from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.line.budget import Budget
 from gridsniff.dsp.stream import Array, Fields
 
 # Five bits of CRC are too few. The best of all headers agrees with noise by about 6.5 deviations.
 _LEAST_AGREEMENT = 7.6
 _PASSES = 3
-_PREAMBLE_GAIN = np.float32(2**0.5)
+_OVER_PREAMBLE = np.float32(0.5**0.5)  # the gain of every later symbol
 
 
 class HeaderFit(NamedTuple):
@@ -40,6 +41,27 @@ def columns(carriers: Carriers) -> tuple[Array, Array]:
 
 def unmasked(rows: Array, carriers: Carriers) -> Array:
     return rows if carriers == ALL_CARRIERS else rows.take(columns(carriers)[0], axis=1)
+
+
+@kernel
+def _from_preamble(rows: Array, times: Array, bins: Array, doubt: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """The gain, noise and drift that the preamble shows, and by them the header's steps and soft bits."""
+    gain, noise, rates = channel.fit(rows[:SYNC_ROWS], times[:SYNC_ROWS], bins, doubt)
+    for k in range(len(gain)):
+        gain[k] *= _OVER_PREAMBLE
+    steps, air = channel.soft_steps(rows[SYNC_ROWS:], gain, gain, noise, 1, False)
+    return gain, noise, rates, steps, air
+
+
+@kernel
+def _from_header(
+    own: Array, steps: Array, decided: Array, carries: Array, times: Array, bins: Array, doubt: Array
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """The same three from its decided steps; then its last symbol steadied, that symbol's points, and the errors."""
+    raw, last_points = channel.unmodulated(own, decided)
+    gain, noise, rates = channel.fit(raw, times, bins, doubt)
+    last = channel.steadied(own[-1:], times[-1:], bins, rates)[0]
+    return gain, noise, rates, last, last_points, channel.step_errors(steps[1:], gain, decided[1:], carries[1:], 0.5)
 
 
 class HeaderReader:
@@ -89,17 +111,11 @@ class HeaderReader:
 
     def _read_as(self, rows: Array, carriers: Carriers, dear: bool, stages: Fields | None) -> HeaderFit | str:
         bins, times, own = columns(carriers)[1], TIMES[SYNC_ROWS : len(rows)], rows[SYNC_ROWS:]
-        sync = channel.fit(rows[:SYNC_ROWS], TIMES[:SYNC_ROWS], bins, self.doubt)
-        gain, part = (
-            sync.gain / _PREAMBLE_GAIN,
-            section.header_section(carriers, self._adoption.trusted("payload")[0].interleaver),
-        )
-        steps, air = channel.soft_steps(own, gain, gain, sync.noise, 1, False)
+        gain, noise, rates, steps, air = _from_preamble(rows, TIMES, bins, self.doubt)
+        part = section.header_section(carriers, self._adoption.trusted("payload")[0].interleaver)
         if dear:
-            steady = channel.follow(own, times, bins, gain, sync.noise, sync.rates.copy(), self.doubt, 1, part.carries)
-            attempts = islice(
-                coherent.passes(part, steady, np.ones_like(gain), gain, sync.noise, 2 * SYNC_ROWS), _PASSES
-            )
+            steady = channel.follow(own, times, bins, gain, noise, rates, self.doubt, 1, part.carries)
+            attempts = islice(coherent.passes(part, steady, np.ones_like(gain), gain, noise, 2 * SYNC_ROWS), _PASSES)
         result: HeaderFit | str = "header_crc"
         for bits in attempts if dear else [part.decide(air)]:
             decided, wrong, agreement = part.steps(bits, air)
@@ -115,16 +131,6 @@ class HeaderReader:
             if isinstance(readings, str):
                 result = readings
                 continue
-            raw, last_points = channel.unmodulated(own, decided)
-            line = channel.fit(raw, times, bins, self.doubt)
-            errors = channel.step_errors(steps[1:], line.gain, decided[1:], part.carries[1:]) / 2
-            return HeaderFit(
-                readings,
-                carriers,
-                line,
-                channel.steadied(own[-1:], times[-1:], bins, line.rates)[0],
-                last_points,
-                errors,
-                wrong,
-            )
+            *line, last, last_points, errors = _from_header(own, steps, decided, part.carries, times, bins, self.doubt)
+            return HeaderFit(readings, carriers, channel.Fit(*line), last, last_points, errors, wrong)
         return result

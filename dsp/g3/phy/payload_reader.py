@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterator
 from itertools import product
 from typing import NamedTuple
 
-import numpy as np
-
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.g3.conventions import Conventions
 from gridsniff.dsp.g3.phy import block, channel, coherent, section
@@ -83,7 +81,7 @@ class PayloadReader:
                 best, passes = judged(usual, next(results), trusted), passes + 1
         part, bits, conventions, mpdu, is_sound = best
         decided, wrong, _ = part.steps(bits, air)
-        errors = channel.step_errors(steps, line.gain, decided, part.carries) / np.float32(1 if header.coherent else 2)
+        errors = channel.step_errors(steps, line.gain, decided, part.carries, 1.0 if header.coherent else 0.5)
         if stages is not None:
             stages.update(
                 carriers=rows, steps=steps[part.carries], llrs=part.combined(air), bits=bits, symbol_errors=errors

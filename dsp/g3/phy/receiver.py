@@ -18,7 +18,7 @@ from gridsniff.dsp.g3.phy.symbols import MOST_HEADER_SYMBOLS, samples_needed
 from gridsniff.dsp.line.condition import LineCondition, idle_cells
 from gridsniff.dsp.stream import Array, Fields
 
-CHUNK = 16 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
+CHUNK = 24 * tones.HOP  # all work is done in these, so results do not depend on the caller's blocks
 CELL = 48
 _MOST_TONES = 10  # a preamble is 36 of them
 _MARGIN = 2 * LENGTH
@@ -100,20 +100,12 @@ class Receiver:
         if self._end is None and len(samples) < samples_needed(max(counts)):
             return None
         for (header, conventions), count in zip(fit.readings, counts, strict=True):
-            heard = Heard(
-                position,
-                frame_ticks(count) // DECIMATION,
-                "cut" if self._is_cut(position, count) else None,
-                fit,
-                header,
-                conventions,
-            )
-            if not header.is_reply and not heard.failure:
-                heard = heard._replace(
-                    payload=(payload := self._payloads.read(header, fit, samples, self._headers.doubt, self._stages))
-                )
-                if payload.is_sound:
-                    return heard
+            failure, payload = "cut" if self._is_cut(position, count) else None, None
+            if not header.is_reply and not failure:
+                payload = self._payloads.read(header, fit, samples, self._headers.doubt, self._stages)
+            heard = Heard(position, frame_ticks(count) // DECIMATION, failure, fit, header, conventions, payload)
+            if payload and payload.is_sound:
+                return heard
             first = heard if first is None or header.is_reply else first
         return first
 

@@ -20,8 +20,8 @@ from gridsniff.dsp.stream import Array
 @kernel
 def _combine(air: Array, places: Array) -> Array:
     llrs = np.zeros(len(places), np.float32)
-    for n in range(len(places)):
-        for copy in range(places.shape[1]):
+    for copy in range(places.shape[1]):
+        for n in range(len(places)):
             llrs[n] += air[places[n, copy]]
     return llrs
 
@@ -29,15 +29,17 @@ def _combine(air: Array, places: Array) -> Array:
 @kernel
 def _lay(bits: Array, places: Array, air: Array, size: int, width: int) -> tuple[Array, int, float]:
     """Each step in eighths of a turn; how many soft bits of `air` disagree; and their agreement, in deviations."""
-    coded, labels = np.zeros(len(places), np.uint8), np.zeros(size, np.uint8)
+    coded, labels, signs = np.zeros(len(places), np.uint8), np.empty(size, np.uint8), np.zeros(size, np.int8)
     convolutional.encode_into(bits, 0, coded)
+    for copy in range(places.shape[1]):
+        for n in range(len(places)):
+            signs[places[n, copy]] = 1 - 2 * np.int8(coded[n])
+    for n in range(size):
+        labels[n] = signs[n] < 0
     wrong, along, spread = 0, 0.0, 1e-60
-    for n in range(len(places)):
-        for copy in range(places.shape[1]):
-            labels[places[n, copy]] = coded[n]
-            if len(air):
-                soft = float(air[places[n, copy]]) * (1.0 - 2.0 * coded[n])
-                wrong, along, spread = wrong + (soft < 0), along + soft, spread + soft * soft
+    for n in range(len(air)):
+        soft = float(air[n] * np.float32(signs[n]))
+        wrong, along, spread = wrong + (soft < 0), along + soft, spread + soft * soft
     steps = np.empty(size // width, np.uint8)
     for n in range(len(steps)):
         steps[n] = step_of(labels, n * width, width)
@@ -88,7 +90,7 @@ def _section(carries: Array, bits: int, copies: int, used_bits: int, interleaver
     else:
         cell, bit = np.divmod(_interleave(m, symbols * bits, True), bits)
     places = np.flatnonzero(carries)[cell] * bits + bits - 1 - bit  # the first bit is the rightmost
-    places = places[: len(places) - len(places) % copies].reshape(-1, copies).astype(np.int32)
+    places = places[: len(places) - len(places) % copies].reshape(-1, copies).astype(np.uint32)
     return Section((symbols, carries.shape[1], bits), places, used_bits, carries)
 
 
