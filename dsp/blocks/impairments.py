@@ -83,8 +83,9 @@ class Interference:
         count = len(samples)
         spread: Array | np.float32 = np.float32(self._noise)
         if self._impulse or self._swell != 1:
-            halves = ((self._position + np.arange(count)) / self._rate_hz + 0.003) / self._half_cycle_s
-            since_s = (halves - np.floor(halves + 1e-9)).astype(np.float32) * self._half_cycle_s  # `%` is far slower
+            since_s = (((self._position + np.arange(count)) / self._rate_hz + 0.003) % self._half_cycle_s).astype(
+                np.float32
+            )
             impulse = self._impulse * np.exp(-np.minimum(since_s / IMPULSE_DECAY_S, 30))
             swelling = np.where(since_s < self._half_cycle_s / 5, spread * np.float32(self._swell), spread)
             spread = np.sqrt(swelling**2 + impulse**2)
