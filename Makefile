@@ -8,9 +8,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.test
 	$(BIN)/gridsniff demo $(ARGS)
 
-# Twice as many workers as cores, since many tests wait for a real service.
+# A worker more than there are cores, since many tests wait for a real service.
 test: .venv/.test
-	$(BIN)/pytest --numprocesses $$((2 * $$(nproc))) --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 4 --dist worksteal $(ARGS)
 
 benchmark: .venv/.test
 	$(BIN)/pip install --quiet --editable '.[peers]'

@@ -21,11 +21,6 @@ def pytest_xdist_setupnodes():
         process.wait()
 
 
-def pytest_collection_modifyitems(items):
-    """The longest go first and the quick ones of dsp/ last, so that the workers end together."""
-    items.sort(key=lambda item: item.nodeid.startswith("tests/dsp/") - item.nodeid.startswith("tests/deploy/"))
-
-
 @pytest.fixture(scope="session", autouse=True)
 def warm_commands():
     warm.allow()
