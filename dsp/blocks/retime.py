@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gridsniff.dsp.blocks.copies import zero_padded
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, filled, load, store
 from gridsniff.dsp.stream import Array
@@ -47,8 +48,6 @@ def _delay_runs(padded: Array, table: Array, start: float, step: float, runs: in
 
 def retime(samples: Array, start: float, step: float, count: int, gain: float = 1.0) -> Array:
     """The signal at start + n step, for a start from 0 on and a step within 0.1 % of 1. Beyond its ends it is zero."""
-    runs, end = -(-count // _RUN), _TAPS // 2 + len(samples)
-    padded = np.empty(max(len(samples), round(start + runs * _RUN * step)) + 2 * _TAPS, np.float32)
-    padded[: _TAPS // 2] = padded[end:] = 0
-    np.multiply(samples, np.float32(gain), out=padded[_TAPS // 2 : end])
+    runs = -(-count // _RUN)
+    padded = zero_padded(samples, _TAPS // 2, max(len(samples), round(start + runs * _RUN * step)) + 2 * _TAPS, gain)
     return _delay_runs(padded, _TABLE, start + 1, step, runs)[:count]

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from gridsniff.dsp.blocks.copies import zero_padded
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, filled, load, store
 from gridsniff.dsp.stream import Array
@@ -46,8 +47,7 @@ def _spread(padded: Array, weights: Array, result: Array) -> None:
 def upsampled(samples: Array, inputs: int) -> Array:
     """One sample more for each `inputs` of them, up to the last. Beyond its ends the signal is zero."""
     outputs = inputs + 1
-    rounded, end = -(-len(samples) // (_TOGETHER * LANES * inputs)) * _TOGETHER * LANES, _TAPS // 2 + len(samples)
-    padded, result = np.empty(rounded * inputs + _SPAN, np.float32), np.empty(rounded * outputs, np.float32)
-    padded[: _TAPS // 2], padded[_TAPS // 2 : end], padded[end:] = 0, samples, 0
-    _spread(padded, _weights(inputs), result)
+    rounded = -(-len(samples) // (_TOGETHER * LANES * inputs)) * _TOGETHER * LANES
+    result = np.empty(rounded * outputs, np.float32)
+    _spread(zero_padded(samples, _TAPS // 2, rounded * inputs + _SPAN, 1.0), _weights(inputs), result)
     return result[: (len(samples) - 1) * outputs // inputs + 1]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from gridsniff.dsp.blocks import correlator, fft
+from gridsniff.dsp.blocks.copies import centred, zero_padded
 from gridsniff.dsp.blocks.decimator import RealDecimator
 from gridsniff.dsp.blocks.impairments import gaussian
 from gridsniff.dsp.blocks.impulses import blanked
@@ -81,6 +82,16 @@ def test_upsampling_is_accurate_near_nyquist(inputs, count):
     assert count - 2 < times[-1] <= count - 1
     assert np.abs(result - wave(times))[30:-30].max() < 2e-3
     assert upsampled(np.ones(1, np.float32), inputs) == pytest.approx([1], abs=1e-3)
+
+
+def test_the_copies_equal_their_twins():
+    codes = np.frombuffer(np.random.default_rng(0).bytes(1001), np.uint8)
+    volts = (codes - 127.5) * 0.02
+    values, offset = centred(codes, 127.5, 0.02, 0.3, 0.25)
+    assert offset == pytest.approx(0.75 * 0.3 + 0.25 * volts.mean()) and values == pytest.approx(
+        volts - offset, abs=1e-6
+    )
+    assert zero_padded(values, 5, 1020, 2.0).tolist() == np.pad(2 * values, (5, 14)).tolist()
 
 
 def test_retime_is_accurate_near_nyquist():
