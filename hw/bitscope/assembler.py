@@ -4,8 +4,6 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.hw.bitscope.scope import StreamPiece, Window
 from gridsniff.hw.bitscope.stitcher import Stitcher, to_volts
@@ -46,11 +44,10 @@ class Assembler:
         return blocks + self._numbered(self.stitcher.add(piece)) + (self.flush() if piece.alone else [])
 
     def _streamed(self, piece: StreamPiece) -> SampleBlock:
-        volts = to_volts(piece.samples)
-        self._averaged = min(self._averaged, round(_OFFSET_MEMORY_S * self._rate_hz)) + len(volts)
-        self._offset_v += (float(volts.mean()) - self._offset_v) * len(volts) / self._averaged
-        volts -= np.float32(self._offset_v)
-        return SampleBlock(volts, self._rate_hz, 0.0, "V", piece.index, piece.start_s, clipped=piece.samples.clipped)
+        count = len(piece.samples.codes)
+        self._averaged = min(self._averaged, round(_OFFSET_MEMORY_S * self._rate_hz)) + count
+        volts, self._offset_v = to_volts(piece.samples, self._offset_v, count / self._averaged)
+        return SampleBlock(volts, self._rate_hz, 0.0, "V", piece.place, piece.start_s, clipped=piece.samples.clipped)
 
     def _numbered(self, blocks: list[SampleBlock]) -> list[SampleBlock]:
         numbered = []

@@ -2,6 +2,7 @@
 
 Each arming lies between a request and its reply, which bounds the host time at the scope's zero. The bounds of
 successive armings are intersected, and widened by what the clocks can drift, so a late reply does no harm.
+A trace's end lies before the arrival of its closing packet, which is one more bound.
 """
 
 from gridsniff.hw.settings import SCOPE_CLOCK_HZ
@@ -30,6 +31,11 @@ class ScopeClock:
             earliest_s, latest_s = asked_s - own_s, answered_s - own_s
         self._earliest_s, self._latest_s, self._updated_s, self._known = earliest_s, latest_s, asked_s, True
         return own_s
+
+    def passed(self, own_s: float, by_s: float) -> None:
+        """That moment had passed by this host time."""
+        if self._earliest_s <= by_s - own_s < self._latest_s:
+            self._latest_s = by_s - own_s
 
     def host_s(self, own_s: float) -> float:
         return own_s + (self._earliest_s + self._latest_s) / 2

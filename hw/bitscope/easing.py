@@ -21,16 +21,12 @@ class Easing:
         ]
         self._longer_s = [WINDOW_SAMPLES / rate_hz - WINDOW_SAMPLES / settings.rate for rate_hz in self._rates_hz]
         self._close_calls_s = [-math.inf] * (len(self._rates_hz) - 1)  # the last that each step but the slowest had
-        self._turns = self.step = 0
+        self._calm_s = math.inf  # when the first of them runs out
+        self._take_step(0)
 
-    @property
-    def rate_hz(self) -> float:
-        return self._rates_hz[self.step]
-
-    @property
-    def longer_s(self) -> float:
-        """Than a window at the full rate."""
-        return self._longer_s[self.step]
+    def _take_step(self, step: int) -> None:
+        self.step, self._turns, self.rate_hz = step, 0, self._rates_hz[step]
+        self.longer_s = self._longer_s[step]  # than a window at the full rate
 
     def slack_s(self, plan: Plan) -> float:
         return plan.slack_s + (plan.scopes - 1) * self.longer_s
@@ -41,8 +37,13 @@ class Easing:
     def note(self, plan: Plan, spare_s: float, now_s: float) -> None:
         """A scope was armed with `spare_s` left. A step has a close call if it would have left under half the plan's slack."""
         self._turns += 1
+        lacking_s = plan.slack_s / 2 - spare_s + (plan.scopes - 1) * self.longer_s  # at the full rate
+        if lacking_s <= 0 and now_s < self._calm_s:
+            return
         for step in range(len(self._close_calls_s) if self._turns > _SETTLING_ROUNDS * plan.scopes else 0):
-            if spare_s + (plan.scopes - 1) * (self._longer_s[step] - self.longer_s) < plan.slack_s / 2:
+            if (plan.scopes - 1) * self._longer_s[step] < lacking_s:
                 self._close_calls_s[step] = now_s
-        if self.step != (wanted := sum(now_s - at_s < _CALM_S for at_s in self._close_calls_s)):
-            self.step, self._turns = wanted, 0
+        recent_s = [at_s for at_s in self._close_calls_s if now_s - at_s < _CALM_S]
+        self._calm_s = min(recent_s, default=math.inf) + _CALM_S
+        if self.step != len(recent_s):
+            self._take_step(len(recent_s))

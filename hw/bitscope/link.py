@@ -1,17 +1,15 @@
 """The byte stream to one scope."""
 
 import asyncio
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property
 
+from gridsniff.hw.bitscope.naps import Nap, Naps
 from gridsniff.hw.source import DeviceError
 
 Arrival = tuple[int, float]  # so many bytes came at this host time
 
 _MOST_UNREAD = 1 << 22
-_GULP = 3072  # three quarters of what a tty holds
-_SHORTEST_NAP_S = 0.002
 
 
 class Link:
@@ -23,8 +21,8 @@ class Link:
         self._waiter: asyncio.Future[None] | None = None
         self._fault: str | None = None
         self._wakeable = False
-        self._gulp_s = self._nearly_done_s = 0.0
-        self.doze: Callable[[], object] = lambda: None  # leaves the port alone for a `nap`
+        self.naps = Naps()
+        self.doze: Callable[[Nap | None], None] = lambda nap: None  # leaves the port unread; None ends that
 
     @property
     def unread(self) -> int:
@@ -34,36 +32,31 @@ class Link:
     def _loop(self) -> asyncio.AbstractEventLoop:
         return asyncio.get_running_loop()
 
-    def nap(self) -> tuple[float, float] | None:
-        """From when the port is worth reading, and when it must be read. USB hands a dump over each millisecond."""
-        now_s, gulp_s, end_s = self._loop.time(), self._gulp_s, self._nearly_done_s
-        # Never into the end of a transfer: that would come out of the relay's slack.
-        if end_s - now_s < _SHORTEST_NAP_S or len(self._unread) >= self._wanted:
-            return None
-        if end_s - now_s < gulp_s:
-            return end_s - _SHORTEST_NAP_S, end_s
-        return now_s + gulp_s / 2, now_s + gulp_s
-
     def _rouse(self) -> None:
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
 
-    def feed(self, data: bytes) -> None:
+    def feed(self, data: bytes) -> bool:
+        """Returns whether more is awaited."""
         self._unread += data
-        if self.arrivals is not None:
+        if self.arrivals is not None and data:
             self.arrivals.append((len(data), self._loop.time()))
-        if len(self._unread) > _MOST_UNREAD:
+        if (unread := len(self._unread)) > _MOST_UNREAD:
             self._unread.clear()
             self.fail("it sends without being asked")
-        if len(self._unread) >= self._wanted:
-            self._rouse()
+        elif unread < self._wanted:
+            return True
+        self._rouse()
+        return False
 
     def fail(self, reason: str) -> None:
         self._fault = reason
         self._rouse()
 
     def wake(self) -> None:
-        """Ends a wait that allows it."""
+        """Ends a nap, and a wait that allows it."""
+        self.naps.end()
+        self.doze(None)
         if self._wakeable:
             self._rouse()
 
@@ -72,8 +65,9 @@ class Link:
         if len(self._unread) < count and not self._fault:
             loop = self._loop
             self._wanted, self._wakeable, self._waiter = count, wakeable, loop.create_future()
-            timer = loop.call_later(timeout_s, self._rouse)
-            self.doze()
+            timer = loop.call_at((now_s := loop.time()) + timeout_s, self._rouse)
+            if nap := self.naps.next(now_s):
+                self.doze(nap)
             try:
                 await self._waiter
             finally:
@@ -99,16 +93,6 @@ class Link:
         raise DeviceError(
             f"no answer: {len(self._unread)} of {count} bytes came in time; is it a BitScope, and powered?"
         )
-
-    @contextmanager
-    def in_bulk(self, count: int) -> Iterator[None]:
-        """Allows naps while so many bytes come. Their length follows the quickest of the recent transfers."""
-        now = self._loop.time
-        started_s, self._nearly_done_s = now(), now() + 0.97 * self._gulp_s * count / _GULP
-        yield
-        self._nearly_done_s, gulp_s = 0.0, (now() - started_s) * _GULP / count
-        if count > 2 * _GULP:
-            self._gulp_s = min(gulp_s, 1.01 * self._gulp_s or gulp_s, 0.03)
 
     def take(self, count: int = _MOST_UNREAD) -> bytes:
         data = bytes(self._unread[:count])

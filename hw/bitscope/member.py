@@ -46,7 +46,7 @@ class Member:
             arming = await scope.arm(Setup(span_v, now() + BUFFER_SAMPLES / rate_hz + 0.004 * number))
             trace = await scope.finish()
             self.ended_s, samples = now(), await scope.dump()
-            end_s = (trace.start_s if trace.own_start_s is None else trace.own_start_s) + trace.count / rate_hz
+            end_s = (trace.start_s if trace.own_start_s is None else trace.own_start_s) + trace.sample_count / rate_hz
             spans_s.append((end_s - trace.length_s, end_s))
             armings_s.append(arming.took_s)
         blind_s = min(spans_s[n + 1][0] - spans_s[n][1] for n in range(2))

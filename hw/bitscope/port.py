@@ -11,8 +11,10 @@ import serial
 
 from gridsniff.hw.bitscope.link import Link
 from gridsniff.hw.bitscope.loop import Loop
+from gridsniff.hw.bitscope.naps import Nap
 from gridsniff.hw.source import DeviceError
 
+_MOST_BYTES = 1 << 16
 _ADVICE = {
     errno.ENOENT: "check the cable and the path (ls /dev/serial/by-id)",
     errno.EACCES: "add this user to the dialout group",
@@ -25,33 +27,36 @@ _ADVICE = {
 def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link:
     """A link over an open descriptor, which `release` closes."""
     loop = asyncio.get_running_loop()
-    naps = loop.flexible if isinstance(loop, Loop) else None
-
-    def read() -> bytes | None:
-        try:
-            return os.read(descriptor, 1 << 16)
-        except BlockingIOError:
-            return None
-        except OSError:
-            return b""
+    naps = loop.flexible if isinstance(loop, Loop) else {}
 
     def receive() -> None:
-        if data := read():
+        try:
+            data = os.read(descriptor, _MOST_BYTES)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        if data:
             link.feed(data)
-        elif data is not None:
+        else:
             loop.remove_reader(descriptor)
             link.fail(end_means)
 
-    def doze() -> bool:
-        if naps is not None and after_nap not in naps and (nap := link.nap()):
+    def doze(nap: Nap | None) -> None:
+        if nap:
             loop.remove_reader(descriptor)
             naps[after_nap] = nap
-        return naps is not None and after_nap in naps
+        elif naps.pop(after_nap, None):
+            loop.add_reader(descriptor, receive)
 
     def after_nap() -> None:
-        if data := read():  # an empty tty reads the same as one that is gone
-            link.feed(data)
-        if not doze():
+        try:
+            data = os.read(descriptor, _MOST_BYTES)
+        except OSError:
+            data = b""  # an empty tty reads the same as one that is gone, so only `receive` can tell
+        if link.feed(data) and (nap := link.naps.next(loop.time())):
+            naps[after_nap] = nap
+        else:
             loop.add_reader(descriptor, receive)
 
     def send(data: bytes) -> None:
@@ -63,13 +68,13 @@ def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link
             raise DeviceError("it has stopped taking commands")
 
     def close() -> None:
-        if naps:
-            naps.pop(after_nap, None)
+        naps.pop(after_nap, None)
         loop.remove_reader(descriptor)
         release()
 
     link = Link(send, close)
-    link.doze = doze
+    if isinstance(loop, Loop):
+        link.doze = doze
     loop.add_reader(descriptor, receive)
     return link
 

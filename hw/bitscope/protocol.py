@@ -9,7 +9,7 @@ Timeout register ends it.
 
 import asyncio
 import re
-import statistics
+import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -52,7 +52,7 @@ _AT_ONCE = {"TriggerMask": 0xFF, "TriggerIntro": 0, "TraceIntro": 0, "TraceOutro
 _NEVER = _AT_ONCE | {"TriggerIntro": 1}
 
 
-_ARM = registers.write_commands({"SampleAddress": 0}) + b">D"
+_ARM = registers.write_command("SampleAddress", 0) + b">D"
 
 
 def _fields(pattern: re.Pattern[bytes], reply: bytes) -> list[int]:
@@ -66,16 +66,13 @@ def _comparator(level_v: float, on_edge: bool, before: int, after: int) -> dict[
     return trigger | {"TraceIntro": before, "TraceOutro": after}
 
 
-def _now_s() -> float:
-    return asyncio.get_running_loop().time()
-
-
 class SerialScope:
     def __init__(self, connect: Callable[[], Link], rate_hz: float) -> None:
         self._connect, self._own_rate_hz = connect, rate_hz
         self._sample_at(rate_hz)
         self.longest_trace_s = _LONGEST_TIMEOUT_S if self._ring_s < _LONGEST_TIMEOUT_S else 0.0
         self._link = Link(lambda data: None)
+        self._now_s: Callable[[], float] = time.monotonic
         self._written: dict[str, int] = {}
         self._clock = ScopeClock()
         self._leads_s = deque([0.0], maxlen=9)  # from sending a request to the scope's arming
@@ -83,7 +80,7 @@ class SerialScope:
         self._armed_stamp, self._armed_s, self._asked_s = 0, 0.0, 0.0
         self._deadline_s = 0.0
         self._timed_s: float | None = None  # the length that was programmed
-        self._cut_short = False
+        self._cut_short, self._leisure_s = False, 0.0
 
     def _sample_at(self, rate_hz: float) -> None:
         self._rate_hz, (self._ticks, self._scale) = rate_hz, scope_divider(rate_hz)
@@ -99,7 +96,7 @@ class SerialScope:
         link.close()
 
     async def open(self) -> str:
-        self._link = self._connect()
+        self._link, self._now_s = self._connect(), asyncio.get_running_loop().time
         await self.reset()
         reply = await self._command(b"?", 10)
         revision = reply.strip(b"\r").decode("latin-1")
@@ -111,8 +108,8 @@ class SerialScope:
         self._written, self._clock, self._link.arrivals, self._applied = {}, ScopeClock(), None, None
         self._link.send(b"!")
         # Old samples may hold any byte, so the reset is over only when the line falls quiet.
-        deadline_s = _now_s() + 2.0
-        while _now_s() < deadline_s:
+        deadline_s = self._now_s() + 2.0
+        while self._now_s() < deadline_s:
             heard = await self._link.read(1, PATIENCE_S) + self._link.take()
             if heard.endswith(b"!") and not await self._link.wait_for(1, 0.03):
                 return
@@ -147,24 +144,28 @@ class SerialScope:
     async def _start(self, timeout_s: float) -> float:
         """Starts a trace, and returns the host time at which it began."""
         steps = round(timeout_s / registers.TIMEOUT_STEP_S) if timeout_s <= _LONGEST_TIMEOUT_S else 0
-        self._asked_s = _now_s()
-        command = self._changes({"Timeout": steps}) + _ARM
+        self._asked_s = self._now_s()
+        self._link.naps.expect_reply(self._asked_s, self._leisure_s)
+        self._written["Timeout"], command = steps, registers.write_command("Timeout", steps) + _ARM
         (self._armed_stamp,) = _fields(_ARMED, await self._command(command, _ARMED_BYTES))
-        self._armed_s = self._clock.armed(self._armed_stamp, self._asked_s, _now_s())
+        self._link.naps.end()
+        self._armed_s = self._clock.armed(self._armed_stamp, self._asked_s, self._now_s())
         return self._clock.host_s(self._armed_s)
 
     async def arm(self, setup: Setup) -> Arming:
         if (rate_hz := setup.rate_hz or self._own_rate_hz) != self._rate_hz:
             self._sample_at(rate_hz)
-        self._cut_short, self._timed_s, length_s = False, None, self._ring_s
+        self._cut_short, self._timed_s, self._leisure_s, length_s = False, None, setup.leisure_s, self._ring_s
+        lead_s = sorted(self._leads_s)[len(self._leads_s) // 2]
         if setup.trigger_v is not None:
             before = min(STALE_SAMPLES + round(setup.pretrigger_s / self._period_s), BUFFER_SAMPLES // 4)
             trigger = _comparator(setup.trigger_v, setup.on_edge, before, BUFFER_SAMPLES - before)
             await self._apply(setup.span_v, trigger)
             began_s, length_s = await self._start(0.0), float("inf")
         elif setup.end_s is not None and self.longest_trace_s:
-            await self._apply(setup.span_v, _NEVER)
-            wanted_s = setup.end_s - _now_s() - statistics.median(self._leads_s)
+            if self._applied != (setup.span_v, _NEVER):
+                await self._apply(setup.span_v, _NEVER)
+            wanted_s = setup.end_s - self._now_s() - lead_s
             self._timed_s = length_s = min(max(wanted_s, self._ring_s), self.longest_trace_s)
             began_s = await self._start(length_s)
         else:
@@ -173,7 +174,8 @@ class SerialScope:
         if began_s - self._asked_s < _SLOWEST_LEAD_S:
             self._leads_s.append(began_s - self._asked_s)
         self._deadline_s = began_s + length_s + _OVERDUE_S
-        return Arming(began_s + length_s, self._clock.doubt_s, _now_s() - self._asked_s)
+        took_s = began_s - self._asked_s + lead_s if self._leisure_s else self._now_s() - self._asked_s
+        return Arming(began_s + length_s, self._clock.doubt_s, took_s)
 
     def cut_short(self) -> None:
         self._cut_short = True
@@ -182,7 +184,7 @@ class SerialScope:
     async def _closing(self) -> list[int]:
         """The status, the last sample's stamp and the ring's next address."""
         while not self._link.unread:
-            if self._cut_short or _now_s() >= self._deadline_s:
+            if self._cut_short or self._now_s() >= self._deadline_s:
                 self._link.send(b"K")
                 # If the trace ended just then, the echo follows the closing packet, and a second packet may too.
                 reply = await self._link.read(_CLOSING_BYTES + 1, PATIENCE_S)
@@ -190,14 +192,15 @@ class SerialScope:
                     await self._link.wait_for(_CLOSING_BYTES, 0.02)
                     self._link.take()
                 return _fields(_CLOSING, reply.replace(b"K", b""))
-            await self._link.wait_for(1, min(self._deadline_s - _now_s() + 0.001, 60.0), wakeable=True)
+            await self._link.wait_for(1, min(self._deadline_s - self._now_s() + 0.001, 60.0), wakeable=True)
         return _fields(_CLOSING, await self._link.read(_CLOSING_BYTES, PATIENCE_S))
 
     async def finish(self) -> Trace:
         status, ended, self._address = await self._closing()
         length_s = (ended - self._armed_stamp) % WRAP / SCOPE_CLOCK_HZ
-        if length_s > _now_s() - self._asked_s + 0.05:
+        if length_s > self._now_s() - self._asked_s + 0.05:
             raise DeviceError("its timestamps make no sense; check the cable and the hub's power")
+        self._clock.passed(self._armed_s + length_s, self._now_s())
         if self._timed_s and not self._cut_short and abs(length_s - self._timed_s) > _TIMING_FAULT_S:
             self.longest_trace_s = 0.0  # this unit does not end a trace when told to
         self._count = max(STALE_SAMPLES + 1, min(BUFFER_SAMPLES, round(length_s / self._period_s)))
@@ -206,9 +209,13 @@ class SerialScope:
         return Trace(count, self._clock.host_s(start_s), start_s, length_s, status == _TRIGGERED)
 
     async def dump(self) -> Samples:
-        start = registers.write_commands({"SampleAddress": (self._address - self._count) % BUFFER_SAMPLES})
-        with self._link.in_bulk(self._count):
-            codes = await self._command(self._changes({"DumpCount": self._count}) + start + b">A", self._count)
+        command = registers.write_command("SampleAddress", (self._address - self._count) % BUFFER_SAMPLES) + b">A"
+        if self._written.get("DumpCount") != self._count:
+            command = self._changes({"DumpCount": self._count}) + command
+        self._link.naps.expect_dump(self._now_s(), self._count, self._leisure_s > 0)
+        codes = await self._command(command, self._count)
+        self._link.naps.dump_came(self._now_s())
+        self._leisure_s = 0.0
         return Samples(codes[STALE_SAMPLES:], self._span_v)
 
     async def fires(self, span_v: float, level_v: float, within_s: float) -> bool:
@@ -224,7 +231,7 @@ class SerialScope:
         clock = {"TraceMode": _STREAMING, "ClockTicks": self._ticks * self._scale, "ClockScale": 1}
         await self._apply(span_v, clock | _AT_ONCE | {"Timeout": 0})
         await self._command(b"T")
-        self._link.arrivals = [(self._link.unread, _now_s())] if self._link.unread else []
+        self._link.arrivals = [(self._link.unread, self._now_s())] if self._link.unread else []
 
     async def read_stream(self, for_s: float) -> tuple[bytes, list[Arrival]]:
         """What comes in that time, and how it came."""

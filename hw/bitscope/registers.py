@@ -41,9 +41,10 @@ def trigger_level(volts: float) -> int:
     return round(65536 * (volts + TRIGGER_ZERO_V) / TRIGGER_SPAN_V)
 
 
+def write_command(name: str, value: int) -> bytes:
+    address, size = REGISTERS[name]
+    return f"{address:02x}@{value.to_bytes(size, 'little').hex('z')}s".encode()
+
+
 def write_commands(values: dict[str, int]) -> bytes:
-    commands = ""
-    for name, value in values.items():
-        address, size = REGISTERS[name]
-        commands += f"{address:02x}@{value.to_bytes(size, 'little').hex('z')}s"
-    return commands.encode()
+    return b"".join(write_command(name, value) for name, value in values.items())

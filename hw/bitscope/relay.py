@@ -1,6 +1,7 @@
 """Keeps every scope at the work that the mode calls for, and brings failed scopes back. Each has a task of its own."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -23,13 +24,9 @@ from gridsniff.hw.source import DeviceError, Report
 _LONGEST_WAIT_S = 5.0  # for a trigger; then the noise is fetched, which shows that the scope lives
 _SHORTEST_S = 0.004  # a trace that is cut shorter holds nothing that the one before it lacks
 _RESET_EVERY = 3  # failures
-_REPLAN_S = 0.5  # blind times change slowly
+_REPLAN_S = 1.0  # blind times change slowly
 _STEADY_S = 4.0
 _IDLE_S = 1.0
-
-
-def _now_s() -> float:
-    return asyncio.get_running_loop().time()
 
 
 class Relay:
@@ -39,15 +36,17 @@ class Relay:
         settings: BitScopeSettings,
         deliver: Callable[[Window | StreamPiece], None],
         report: Report,
+        now_s: Callable[[], float] = time.monotonic,
     ) -> None:
+        """`now_s` is the clock of the loop that will run it."""
         self._members, self._settings, self._deliver, self._report = members, settings, deliver, report
-        self._modes, self._turns = Modes(settings), Turns(deliver)
+        self._modes, self._turns, self._now_s = Modes(settings), Turns(deliver, now_s), now_s
         self._easing = Easing(settings)
         self._ranging = Ranging(settings.range_v)
         self._stream: Stream | None = None
         self._streamer: Member | None = None
         self._changed, self._stopping = asyncio.Event(), asyncio.Event()
-        self._planned_s = 0.0
+        self._planned_s, self._idle = 0.0, 0
 
     @property
     def plan(self) -> Plan:
@@ -80,11 +79,19 @@ class Relay:
 
     def _announce(self) -> None:
         """Wakes the scopes that have nothing to do."""
-        self._changed.set()
-        self._changed.clear()
+        if self._idle:
+            self._changed.set()
+            self._changed.clear()
+
+    async def _await_change(self, longest_s: float | None) -> None:
+        self._idle += 1
+        with suppress(TimeoutError):
+            async with asyncio.timeout(longest_s):
+                await self._changed.wait()
+        self._idle -= 1
 
     def _replan(self) -> None:
-        modes, self._planned_s = self._modes, _now_s()
+        modes, self._planned_s = self._modes, self._now_s()
         if any(member.state == "starting" for member in self._members):
             return
         before, did = modes.plan, modes.doing
@@ -92,7 +99,7 @@ class Relay:
         keep_time = all(member.scope and member.scope.longest_trace_s for member in working)
         jitter_s = self._turns.measure_jitter() if keep_time else None
         holds = bool(self._stream and self._stream.holds)
-        modes.choose([member.blind_s for member in working], jitter_s, holds, _now_s())
+        modes.choose([member.blind_s for member in working], jitter_s, holds, self._now_s())
         plan = modes.plan
         if (plan.mode, plan.scopes) != (before.mode, before.scopes) and plan.mode != "starting":
             details = {"mode": plan.mode, "scopes_working": plan.scopes, "scopes_needed": plan.scopes_needed}
@@ -106,7 +113,7 @@ class Relay:
     async def _keep(self, member: Member) -> None:
         backoff = Backoff(0.25, 15.0)
         while not self._stopping.is_set():
-            scope, opened_s = member.make_scope(), _now_s()
+            scope, opened_s = member.make_scope(), self._now_s()
             try:
                 await self._work(member, scope)
                 return
@@ -118,7 +125,7 @@ class Relay:
                 self._replan()
             finally:
                 scope.close()
-            if _now_s() - opened_s >= _STEADY_S:
+            if self._now_s() - opened_s >= _STEADY_S:
                 backoff.reset()
             wait_s = backoff.fail()
             if backoff.failures % _RESET_EVERY == 0 and member.reset_usb():
@@ -130,19 +137,19 @@ class Relay:
         member.revision, span_v = await scope.open(), self._ranging.span_v
         samples = await member.measure(scope, span_v, self._settings.rate)
         comparator = Comparator(self._settings.trigger_v)
-        comparator.observe(samples, False, _now_s())
-        self._ranging.observe(samples, span_v, _now_s())
+        comparator.observe(samples, False, self._now_s())
+        self._ranging.observe(samples, span_v, self._now_s())
         if member.state == "failed":
             self._report("scope_recovered", {"link": member.link})
         member.scope, member.state, member.error = scope, "ok", None
         self._replan()
         again = Backoff(3.0, 3600.0)
-        measure_s = _now_s() + again.fail()
+        measure_s = self._now_s() + again.fail()
         while not self._stopping.is_set():
-            if _now_s() - self._planned_s > _REPLAN_S:
+            if self._now_s() - self._planned_s > _REPLAN_S:
                 self._replan()
             doing, others = self._modes.doing, self._turns.open
-            if (rest_s := member.ended_s + member.rest_s - _now_s()) > 1e-6:
+            if (rest_s := member.ended_s + member.rest_s - self._now_s()) > 1e-6:
                 await asyncio.sleep(rest_s)
             elif doing == "relay":
                 await self._capture_in_relay(member, scope)
@@ -150,12 +157,11 @@ class Relay:
                 await self._capture_on_trigger(member, scope, comparator)
             elif doing == "stream" and not others and isinstance(scope, SerialScope):
                 await self._run_stream(member, scope)
-            elif doing == "stream" and self._nearly_enough and _now_s() >= measure_s:
+            elif doing == "stream" and self._nearly_enough and self._now_s() >= measure_s:
                 await self._measure_again(member, scope)
-                measure_s = _now_s() + again.fail()
+                measure_s = self._now_s() + again.fail()
             else:
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(self._changed.wait(), _IDLE_S if doing == "stream" else None)
+                await self._await_change(_IDLE_S if doing == "stream" else None)
                 continue
             self._announce()
 
@@ -178,7 +184,7 @@ class Relay:
         if self._modes.doing != doing or self._stopping.is_set():  # since the scope was armed
             turn.scope.cut_short()
         trace = await turn.scope.finish()
-        turn.tracing, member.ended_s = False, trace.start_s + trace.count / rate_hz
+        turn.tracing, member.ended_s = False, trace.start_s + trace.sample_count / rate_hz
         self._announce()
         samples = await turn.scope.dump()
         eased_hz = None if rate_hz == self._settings.rate else rate_hz
@@ -190,8 +196,8 @@ class Relay:
         return trace, window
 
     def _note_blind_time(self, member: Member, trace: Trace, arming_s: float) -> None:
-        if trace.count > BUFFER_SAMPLES // 2 and not member.rest_s:
-            member.blind_times_s.append(_now_s() - member.ended_s + arming_s / 2)
+        if trace.sample_count > BUFFER_SAMPLES // 2 and not member.rest_s:
+            member.blind_times_s.append(self._now_s() - member.ended_s + arming_s / 2)
 
     async def _capture_in_relay(self, member: Member, scope: Scope) -> None:
         span_v, member.trigger_v, plan = self._ranging.span_v, None, self.plan
@@ -201,7 +207,7 @@ class Relay:
         with self._turns.take(scope) as turn:
             arming = await self._turns.arm_in_relay(turn, span_v, rate_hz, stagger_s, may_repeat=not member.rest_s)
             if may_ease and plan.slack_s:
-                self._easing.note(plan, turn.spare_s, _now_s())
+                self._easing.note(plan, turn.spare_s, self._now_s())
             trace, _ = await self._fetch(member, turn, span_v, "relay", rate_hz)
         self._note_blind_time(member, trace, arming.took_s)
 
@@ -209,7 +215,7 @@ class Relay:
         span_v = self._ranging.span_v
         with self._turns.take(scope) as turn:
             if isinstance(scope, SerialScope) and not member.rest_s:  # one that rests would do so after each probe
-                await comparator.probe(partial(scope.fires, span_v, within_s=PROBE_S), _now_s())
+                await comparator.probe(partial(scope.fires, span_v, within_s=PROBE_S), self._now_s())
             member.trigger_v = comparator.level_v
             arming = await scope.arm(comparator.setup(span_v))
             giving_up = asyncio.get_running_loop().call_later(_LONGEST_WAIT_S, scope.cut_short)
@@ -218,10 +224,10 @@ class Relay:
             finally:
                 giving_up.cancel()
         self._note_blind_time(member, trace, arming.took_s)
-        comparator.observe(window.samples, trace.fired, _now_s())
+        comparator.observe(window.samples, trace.fired, self._now_s())
 
     async def _run_stream(self, member: Member, scope: SerialScope) -> None:
-        insisted, started_s = self._settings.mode == "stream", _now_s()
+        insisted, started_s = self._settings.mode == "stream", self._now_s()
         stream = Stream(member.link, self._settings.rate, self._ranging, self._deliver, insisted)
 
         def wanted() -> bool:
@@ -238,5 +244,5 @@ class Relay:
         if refusal and insisted:
             raise DeviceError(f"{refusal}; lower rate, or leave mode out")
         if refusal:
-            self._modes.refuse_stream(refusal, _now_s() - started_s, _now_s())
+            self._modes.refuse_stream(refusal, self._now_s() - started_s, self._now_s())
             self._replan()

@@ -1,16 +1,16 @@
-"""What the relay asks of a scope, whichever way it is driven. Host times are the event loop's."""
+"""What the relay asks of a scope, whichever way it is driven. Host times are the event loop's.
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+These values are tuples, since five are made for each window and a frozen dataclass costs several times as much.
+"""
+
+from typing import NamedTuple, Protocol
 
 BUFFER_SAMPLES = 12_288
 STALE_SAMPLES = 32  # at the head of a dump
 WINDOW_SAMPLES = BUFFER_SAMPLES - STALE_SAMPLES
 
 
-@dataclass(frozen=True)
-class Setup:
+class Setup(NamedTuple):
     """With neither a trigger nor an end, the scope captures at once."""
 
     span_v: float
@@ -19,41 +19,39 @@ class Setup:
     pretrigger_s: float = 0.0
     on_edge: bool = True  # False also fires if the input is above the level already
     rate_hz: float | None = None  # in place of its own, for a scope that times its traces
+    leisure_s: float = 0.0  # how late the confirmation may be read; with any, a dump's end may be overslept too
 
 
-@dataclass(frozen=True)
-class Arming:
+class Arming(NamedTuple):
     end_s: float  # host time at which the trace will end, unless it waits for a trigger
     doubt_s: float  # how far off that may be
-    took_s: float  # from the request to the scope's confirmation
+    took_s: float  # from the request to the scope's confirmation, had that been read at once
 
 
-@dataclass(frozen=True)
-class Trace:
+class Trace(NamedTuple):
     """A finished capture that is still inside the scope."""
 
-    count: int
+    sample_count: int
     start_s: float  # host time of the first sample
     own_start_s: float | None  # the same by the scope's own clock, if it has one to read
     length_s: float  # from arming to the last sample
     fired: bool
 
 
-@dataclass(frozen=True)
-class Samples:
+class Samples(NamedTuple):
     """As the converter gave them: a byte each, with 0 V between 127 and 128."""
 
     codes: bytes
     span_v: float
     volts: bytes | None = None  # as doubles, from a backend that has converted them already
 
-    @cached_property  # it then travels to the decoding process
+    @property
     def clipped(self) -> int:
-        return sum(self.codes.count(code) for code in (0, 255) if code in self.codes)  # finding is far quicker
+        codes = self.codes  # finding is far quicker than counting
+        return (0 in codes and codes.count(0)) + (255 in codes and codes.count(255))
 
 
-@dataclass(frozen=True)
-class Window:
+class Window(NamedTuple):
     scope: str
     samples: Samples
     start_s: float
@@ -62,13 +60,12 @@ class Window:
     rate_hz: float | None = None  # where it is not the source's
 
 
-@dataclass(frozen=True)
-class StreamPiece:
+class StreamPiece(NamedTuple):
     scope: str
     samples: Samples
     start_s: float
     stream: int  # a new number each time that the trace starts
-    index: int  # within that stream; lost samples are counted too
+    place: int  # within that stream; lost samples are counted too
 
 
 class Scope(Protocol):

@@ -2,11 +2,12 @@
 
 import math
 import statistics
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from gridsniff.dsp.blocks.copies import centred
 from gridsniff.dsp.blocks.retime import retime
 from gridsniff.dsp.blocks.upsampler import upsampled
 from gridsniff.dsp.stream import Array, SampleBlock
@@ -20,13 +21,13 @@ _LARGEST_CLOCK_ERROR = 500e-6
 _FADE = np.linspace(0, 1, 32, dtype=np.float32)
 
 
-def to_volts(samples: Samples) -> Array:
-    if samples.volts:
-        return np.frombuffer(samples.volts, np.float64).astype(np.float32)
-    volts = np.frombuffer(samples.codes, np.uint8).astype(np.float32)
-    volts -= np.float32(127.5)
-    volts *= np.float32(samples.span_v / 256)
-    return volts
+def to_volts(samples: Samples, offset_v: float, weight: float) -> tuple[Array, float]:
+    """Less the scope's offset, which is returned too, after these samples have had their `weight` in it."""
+    if not samples.volts:
+        return centred(np.frombuffer(samples.codes, np.uint8), 127.5, samples.span_v / 256, offset_v, weight)
+    volts = np.frombuffer(samples.volts, np.float64)
+    offset_v += (float(volts.mean()) - offset_v) * weight
+    return (volts - offset_v).astype(np.float32), offset_v
 
 
 @dataclass
@@ -43,12 +44,9 @@ class _Bond:
 
     moment_s: tuple[float, float] | None = None  # the last one, by each scope's clock
     clock_ratios: deque[float] = field(default_factory=lambda: deque(maxlen=9))
+    clock_ratio: float = 1.0  # their median
     gains: deque[float] = field(default_factory=lambda: deque(maxlen=9))
     matched: bool = False  # the last one
-
-    @property
-    def clock_ratio(self) -> float:
-        return statistics.median(self.clock_ratios) if self.clock_ratios else 1.0
 
     def learn(self, earlier: Window, later: Window, match: Match, rate_hz: float) -> None:
         if 0.7 < match.gain < 1.4:
@@ -60,6 +58,7 @@ class _Bond:
             ratio = (moment_s[0] - self.moment_s[0]) / (moment_s[1] - self.moment_s[1])
             if abs(ratio - 1) < _LARGEST_CLOCK_ERROR:
                 self.clock_ratios.append(ratio)
+                self.clock_ratio = statistics.median(self.clock_ratios)
         self.moment_s = moment_s
 
     def predict_s(self, earlier: Window, later: Window) -> float | None:
@@ -92,21 +91,19 @@ class Stitcher:
 
     def __init__(self, rate_hz: float) -> None:
         self._rate_hz = rate_hz
-        self._scopes: dict[str, _Calibration] = {}
-        self._bonds: dict[tuple[str, str], _Bond] = {}
+        self._scopes = defaultdict[str, _Calibration](_Calibration)
+        self._bonds = defaultdict[tuple[str, str], _Bond](_Bond)
         self._last: _Placed | None = None
         self.seams: Counter[str] = Counter()
         # Compiled now, and not while windows wait.
         noise = np.random.default_rng(0).standard_normal(1024, np.float32)
-        upsampled(noise, 4)
+        upsampled(to_volts(Samples(bytes(256), 1.0), 0.0, 1.0)[0], 4)
         align(noise, retime(noise, 256.0, 1.0, 512), 256.0, 200, 250e3)
 
     def add(self, window: Window) -> list[SampleBlock]:
-        own = self._scopes.setdefault(window.scope, _Calibration())
+        own = self._scopes[window.scope]
         own.windows += 1
-        volts = to_volts(window.samples)
-        own.offset_v += (float(np.add.reduce(volts)) / len(volts) - own.offset_v) / min(own.windows, 64)
-        volts -= np.float32(own.offset_v)
+        volts, own.offset_v = to_volts(window.samples, own.offset_v, 1 / min(own.windows, 64))
         if window.rate_hz:
             volts = upsampled(volts, round(window.rate_hz / (self._rate_hz - window.rate_hz)))
         last = self._last
@@ -140,7 +137,7 @@ class Stitcher:
 
     def _locate(self, last: _Placed, window: Window, volts: Array) -> tuple[float, str]:
         earlier, rate_hz = last.window, self._rate_hz
-        bond = self._bonds.setdefault((earlier.scope, window.scope), _Bond())
+        bond = self._bonds[earlier.scope, window.scope]
         delay_s, safe_s, doubt_s = window.start_s - earlier.start_s, LEAST_OVERLAP_S / 2, _HOST_DOUBT_S
         predicted_s = bond.predict_s(earlier, window)
         if predicted_s is not None and abs(predicted_s - delay_s) < _HOST_DOUBT_S / 2:

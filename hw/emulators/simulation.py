@@ -13,6 +13,7 @@ from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.hw.bitscope.assembler import Assembler
 from gridsniff.hw.bitscope.link import Link
 from gridsniff.hw.bitscope.member import Member
+from gridsniff.hw.bitscope.naps import Nap
 from gridsniff.hw.bitscope.protocol import SerialScope
 from gridsniff.hw.bitscope.relay import Relay
 from gridsniff.hw.bitscope.scope import StreamPiece, Window
@@ -67,25 +68,37 @@ class SimulatedLoop(asyncio.SelectorEventLoop):
 
 
 class _Port:
-    """Joins a scope to the host. During a stall its bytes wait, and nothing is sent."""
+    """Joins a scope to the host. Its bytes wait during a stall, in which nothing is sent, and to the end of each nap."""
 
     def __init__(self, loop: SimulatedLoop, line: Line, unit: Unit, seed: int) -> None:
         self._loop, self._waiting, self._off_host = loop, bytearray(), Context()
         self.scope = EmulatedScope(line, unit, self._arrive, 0.0, seed, lambda: len(self._waiting))
+        self._nap: asyncio.TimerHandle | None = None
         self.link = Link(self._send, self.scope.stop)
+        self.link.doze = self._doze
 
     def _send(self, data: bytes) -> None:
         sent_s = self._loop.stalls.past(self._loop.time() + _HOST_STEP_S)
         self._loop.call_at(sent_s, self.scope.receive, data, context=self._off_host)
 
     def _arrive(self, data: bytes) -> None:
-        if not self._waiting:
+        if not self._waiting and not self._nap:
             self._loop.call_at(self._loop.stalls.past(self._loop.time()), self._read)
         self._waiting += data
 
     def _read(self) -> None:
-        self.link.feed(bytes(self._waiting))
-        self._waiting.clear()
+        data, self._waiting = bytes(self._waiting), bytearray()
+        if self.link.feed(data) and (nap := self.link.naps.next(self._loop.time())):
+            self._doze(nap)
+
+    def _doze(self, nap: Nap | None) -> None:
+        if self._nap:
+            self._nap.cancel()
+        self._nap = self._loop.call_at(self._loop.stalls.past(nap[1] if nap else self._loop.time()), self._after_nap)
+
+    def _after_nap(self) -> None:
+        self._nap = None
+        self._read()
 
 
 class SimulatedRelay:
@@ -98,7 +111,7 @@ class SimulatedRelay:
         ]
         self.loop = SimulatedLoop()
         self.events: list[Fields] = []
-        self.relay = Relay(self.members, chosen, self._assemble, self._report)
+        self.relay = Relay(self.members, chosen, self._assemble, self._report, self.loop.time)
         self.assembler = Assembler(chosen, lambda: 0.0)
         self.scopes: dict[int, EmulatedScope] = {}
         self.health: Fields = {}  # just before the stop

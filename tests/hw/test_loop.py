@@ -91,8 +91,9 @@ def test_a_port_naps_through_a_transfer_and_still_notices_its_end(loop):
                 os.close(theirs)
 
         link.arrivals, sender = [], asyncio.create_task(send())
-        with link.in_bulk(len(sent)):
-            assert await link.read(len(sent), 30) == sent
+        link.naps.expect_dump(loop.time(), len(sent), leisurely=False)
+        assert await link.read(len(sent), 30) == sent
+        link.naps.dump_came(loop.time())
         await sender
         return link.arrivals
 
@@ -105,3 +106,21 @@ def test_a_port_naps_through_a_transfer_and_still_notices_its_end(loop):
         assert not loop.flexible
 
     loop.run(work())
+
+
+def test_a_nap_can_be_ended_from_outside(loop):
+    ours, theirs = os.pipe2(os.O_NONBLOCK)
+
+    async def work():
+        with closing(attach(ours, lambda: os.close(ours), "it was unplugged")) as link:
+            link.naps.expect_reply(loop.time(), 3600)
+            reading = asyncio.create_task(link.read(5, 30))
+            await asyncio.sleep(0)
+            os.write(theirs, b"reply")
+            await asyncio.sleep(0.01)
+            unread_before = link.unread, reading.done()
+            link.wake()
+            return unread_before, await reading
+
+    assert loop.run(work()) == ((0, False), b"reply")
+    os.close(theirs)

@@ -246,7 +246,7 @@ CLOSING = b"00\r00003d80\r00000064\r"
 
 @pytest.mark.parametrize("cancel", [b"%s" + CLOSING, CLOSING + b"%s", CLOSING + b"%s" + CLOSING])
 def test_a_cancel_may_race_the_end_of_a_trace(cancel):
-    assert [trace.count for trace in scripted(SOUND | {b"K": cancel, b"!": b"old ! samples%s"})] == [68, 68]
+    assert [trace.sample_count for trace in scripted(SOUND | {b"K": cancel, b"!": b"old ! samples%s"})] == [68, 68]
 
 
 @pytest.mark.parametrize(
