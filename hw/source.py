@@ -53,7 +53,8 @@ class Batch:
 class RawSource(Protocol):
     """The half of a source that must keep up with its device. The service runs the other half beside the decoder."""
 
-    def batches(self) -> Generator[Batch, None, None]: ...
+    def batches(self, gather_s: float) -> Generator[Batch, None, None]:
+        """Each holds what came in that time."""
 
     def stop(self) -> None:
         """Makes `batches` end, once it has yielded all that the device holds; called from another thread."""

@@ -1,5 +1,6 @@
 """Gathers the node's status, and tells it: on the socket, to the broker, to systemd, and as events when it changes."""
 
+import math
 import os
 import secrets
 import time
@@ -18,7 +19,7 @@ from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
 from gridsniff.dsp.timestamps import iso_time
 
-_HOST_EVERY_S = 2.0
+_HOST_EVERY_S = 4.0
 _LOSS_EVERY_S = 10.0
 _CLOCK_STEP_S = 1.0
 
@@ -28,7 +29,7 @@ class Health:
         self._config, self._outbox = config, outbox
         self.version, self._started_s = version("gridsniff"), time.monotonic()
         self._host, self._system = host.Host(config.state_dir), Fields()
-        self._instance = secrets.token_hex(4)
+        self._instance, self._watchdog_s = secrets.token_hex(4), systemd.watchdog_interval_s()
         self._server: StatusServer | None = None
         self._due_s: dict[str, float] = {}
         self._told: dict[str, object] = {}
@@ -97,7 +98,13 @@ class Health:
             self._told["dropped"] = spool["dropped"]
             report("records_dropped", {"dropped": spool["dropped"], "by_cause": spool["dropped_by_cause"]})
 
-    def tell(self, supervisors: Collection[Supervisor], now_s: float) -> None:
+    @property
+    def told_every_s(self) -> float:
+        """How often the broker or the watchdog expects to hear."""
+        return min(self._config.mqtt.metrics_interval_s, self._watchdog_s or math.inf)
+
+    def tell(self, supervisors: Collection[Supervisor], now_s: float) -> bool:
+        """Returns whether the node is healthy."""
         status = self._status(supervisors, now_s)
         content = to_json(status).encode()
         if self._server:
@@ -110,8 +117,9 @@ class Health:
         if changed:
             systemd.notify(f"STATUS={summary}")
         progress = all(supervisor.makes_progress(now_s) for supervisor in supervisors)
-        if progress and (every_s := systemd.watchdog_interval_s()) and self._is_due("watchdog", every_s, now_s):
+        if progress and self._watchdog_s and self._is_due("watchdog", self._watchdog_s, now_s):
             systemd.notify("WATCHDOG=1")
+        return not status["problems"]
 
     def tell_stopped(self, supervisors: Collection[Supervisor]) -> None:
         last = self._status(supervisors, time.monotonic()) | {"healthy": False, "problems": ["the service was stopped"]}

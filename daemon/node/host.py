@@ -45,7 +45,7 @@ class Power:
         self._since_boot = _read(self._marker) == _read(_BOOT_ID) != ""
 
     def look(self, now_s: float) -> None:
-        """Call at least once a second: a short dip shows for 2 s at the most."""
+        """Call about once a second: a short dip shows for 2 s at the most."""
         flags_text, alarm = _read(self._flags), _read(self._alarm)
         flags = int(flags_text, 16) if re.fullmatch(r"(0x)?[0-9a-f]+", flags_text) else 0
         self._known |= bool(flags_text or alarm)

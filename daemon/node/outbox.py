@@ -29,7 +29,9 @@ class Outbox:
 
     def patience_s(self, at_most_s: float) -> float:
         """How long `poll` can wait."""
-        return 0.0 if self.spool.is_salvaging else 0.02 if self.publisher.is_busy else at_most_s
+        if self.spool.is_salvaging:
+            return 0.0
+        return min(at_most_s, 0.02 if self.publisher.is_busy else 0.25 if self.spool.waiting else at_most_s)
 
     def publish(self, source: str, kind: str, payload: bytes) -> None:
         name = f"{source}/{TOPICS.get(kind, kind)}"

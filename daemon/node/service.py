@@ -17,8 +17,8 @@ from gridsniff.daemon.node.supervisor import Supervisor
 from gridsniff.daemon.node.workers.process import readable
 from gridsniff.dsp.errors import InputError
 
-_TICK_S = 0.6
-_EARLY_S = 0.15  # a tick is brought forward so far to share a waking
+_TICK_S, _TROUBLED_TICK_S = 1.1, 0.3
+_EARLY = 0.25  # of a tick, by which it is brought forward to share a waking
 _DRAINING_S = 10.0  # for a decoder that is behind; the unit allows 20 s for the whole stop
 
 
@@ -110,13 +110,14 @@ class Service:
         systemd.notify("READY=1")
 
     def _loop(self) -> None:
-        tick_s = 0.0
+        tick_s = every_s = 0.0
         while not self._stop:
-            if (now_s := time.monotonic()) >= tick_s - _EARLY_S:
-                tick_s = now_s + _TICK_S
+            if (now_s := time.monotonic()) >= tick_s - _EARLY * every_s:
                 for supervisor in self._supervisors.values():
                     supervisor.tick(now_s)
-                self._health.tell(self._supervisors.values(), now_s)
+                healthy = self._health.tell(self._supervisors.values(), now_s)
+                every_s = min(_TICK_S if healthy else _TROUBLED_TICK_S, self._health.told_every_s)
+                tick_s = now_s + every_s
             self._pump(self._outbox.patience_s(tick_s - time.monotonic()))
             if self._reload:
                 self._reload_config()

@@ -27,7 +27,7 @@ class Supervisor:
         publish: Callable[[str, bytes], None],
         report: Callable[[str, Fields], None],
     ) -> None:
-        self.source, self._decoder_arguments = source, (source, node, folder, interval_s)
+        self.source, self._node, self._folder, self._interval_s = source, node, folder, interval_s
         self._publish, self._report = publish, report
         self._capture: Worker | None = None
         self._decoder: Worker | None = None
@@ -41,11 +41,11 @@ class Supervisor:
 
     def _start(self, now_s: float) -> None:
         if self._decoder is None:
-            self._decoder = Worker("decode", *self._decoder_arguments)
+            self._decoder = Worker("decode", self.source, self._node, self._folder, self._interval_s)
             self._vitals.decoder_started(now_s)
         if self._capture is None and not self._vitals.ended:
             reset_first = self._backoff.failures % 3 == 2  # reopening has been tried
-            self._capture = Worker("capture", self.source.driver, self.source.settings, reset_first)
+            self._capture = Worker("capture", self.source.driver, self.source.settings, reset_first, self._interval_s)
             self._vitals.capture_started(now_s)
             self._decoder.send("connect")
             for worker, end in zip(self.workers, socket.socketpair(), strict=True):

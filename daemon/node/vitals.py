@@ -73,6 +73,8 @@ class Vitals:
             stall_s = max(stall_s, _SCOPES_RECOVERY_S)
         elif self._device.get("mode") == "trigger":
             stall_s = max(stall_s, _TRIGGER_WAIT_S)
+        elif self._device.get("mode") in ("relay", "stream"):
+            stall_s = max(stall_s, _LATE_SAMPLES_S)  # their samples come in batches
         stalled = not self.ended and self._starved_s(now_s) > (stall_s if has_run else max(stall_s, _OPENING_S))
         return f"it stalled: no samples for {stall_s:g} s" if stalled else None
 

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Generator
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from contextlib import closing, suppress
 from functools import partial
 
@@ -19,7 +19,7 @@ from gridsniff.hw.settings import MAX_SCOPES, BitScopeSettings
 from gridsniff.hw.source import Batch, DeviceError, Report
 
 _QUEUED_PIECES = 1024  # past that the oldest go, which shows as a gap
-_GATHER_S = 0.5  # waking with a cold cache costs as much as a window's work, here and in the decoder
+_BRIEF_S = 0.25  # between batches for a command, and after one that was empty
 
 
 def all_links(settings: BitScopeSettings) -> list[str]:
@@ -72,18 +72,21 @@ class RawScopes:
         except Exception as fault:
             ended.set_exception(fault)
 
-    def batches(self) -> Generator[Batch, None, None]:
-        ended, done = Future[None](), False
-        threading.Thread(target=self._run, args=(ended,), daemon=True).start()
+    def batches(self, gather_s: float) -> Generator[Batch, None, None]:
+        ended, done, wait_s = Future[None](), False, min(gather_s, _BRIEF_S)
+        runner = threading.Thread(target=self._run, args=(ended,), daemon=True)
+        runner.start()
         try:
             while not done:
-                done = bool(wait([ended], _GATHER_S).done)
+                runner.join(wait_s)
+                done = ended.done()
                 if pieces := [self._pieces.popleft() for _ in range(len(self._pieces))]:
                     yield Batch(pieces, sum(len(piece.samples.codes) for piece in pieces))
+                wait_s = gather_s if pieces else min(gather_s, _BRIEF_S)
             ended.result()
         finally:
             self.stop()
-            wait([ended], 2)
+            runner.join(2)
 
 
 class BitScopeSource:
@@ -99,7 +102,7 @@ class BitScopeSource:
         return self._raw.health() | self._assembler.health()
 
     def blocks(self) -> Generator[SampleBlock, None, None]:
-        with closing(self._raw.batches()) as batches:
+        with closing(self._raw.batches(_BRIEF_S)) as batches:
             for batch in batches:
                 yield from self._assembler.add(batch)
         yield from self._assembler.flush()

@@ -240,7 +240,7 @@ class Spool:
                 self._report("spool_recovered", {})
 
     def tick(self, now_s: float) -> None:
-        """Call at least four times a second, and without pause while it `is_salvaging`."""
+        """Call four times a second while records wait, and without pause while it `is_salvaging`."""
         overdue = bool(self._memory) and now_s - next(iter(self._memory.values()))[1] >= WRITE_AFTER_S
         untidy = bool(self._done) or self._counters != self._saved
         if now_s >= self._next_write_s and (overdue or untidy or self.error):

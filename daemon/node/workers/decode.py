@@ -23,8 +23,8 @@ from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.dsp.blocks.streams import joined
 from gridsniff.dsp.stream import Fields, SampleBlock
 
-_CHORES_S = 0.6
-_STARVED_S = 1.5  # without a block for so long, the stream has broken
+_CHORES_S = 1.1  # a little longer than a relay's batch
+_STARVED_S = 2.0  # without a block for so long, the stream has broken
 
 
 class Decoding:

@@ -4,8 +4,8 @@ from gridsniff.daemon.node.vitals import Vitals
 
 
 class Source:
-    def __init__(self):
-        self.vitals, self.now_s, self.sample_s = Vitals(15.0), 100.0, None
+    def __init__(self, stall_s=15.0):
+        self.vitals, self.now_s, self.sample_s = Vitals(stall_s), 100.0, None
         self.vitals.decoder_started(self.now_s), self.vitals.capture_started(self.now_s)
         assert not self.run(5, "relay", sampling=True)
 
@@ -28,6 +28,11 @@ def test_scopes_that_have_just_come_back_get_time_for_their_first_samples():
     source = Source()
     assert not source.run(40, "none") and not source.run(2, "relay")
     assert "stalled" in source.run(15, "relay")
+
+
+def test_a_short_stall_s_allows_for_the_time_between_batches():
+    source = Source(stall_s=0.5)
+    assert not source.run(2.5, "relay") and "no samples for 3 s" in source.run(1, "relay")
 
 
 def test_a_stall_of_the_service_is_not_blamed_on_its_workers():
