@@ -11,7 +11,7 @@ from pathlib import Path
 from gridsniff.daemon.bench.local_broker import local_broker
 from gridsniff.daemon.records.terminal import tell
 from gridsniff.daemon.signals.table import DEFAULT_SIGNAL, SIGNALS
-from gridsniff.hw.bitscope.stitcher import Stitcher
+from gridsniff.hw.bitscope import stitcher
 from gridsniff.hw.emulators.bitscope import Unit
 from gridsniff.hw.emulators.line import Line
 from gridsniff.hw.emulators.rack import Rack
@@ -43,7 +43,7 @@ def run_demo(seconds: float | None, scopes: int, broker: str, stop: threading.Ev
     """Returns how many frames reached the subscriber."""
     signal, shown = SIGNALS[DEFAULT_SIGNAL], list[None]()
     # Into the cache, so that the service starts at once.
-    Stitcher(1.0)
+    stitcher.warm_up()
     signal.compile()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridsniff-demo-")))

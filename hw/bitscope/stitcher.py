@@ -30,6 +30,13 @@ def to_volts(samples: Samples, offset_v: float, weight: float) -> tuple[Array, f
     return (volts - offset_v).astype(np.float32), offset_v
 
 
+def warm_up() -> None:
+    """Compiles the kernels now, and not while windows wait."""
+    noise = np.random.default_rng(0).standard_normal(1024, np.float32)
+    upsampled(to_volts(Samples(bytes(256), 1.0), 0.0, 1.0)[0], 4)
+    align(noise, retime(noise, 256.0, 1.0, 512), 256.0, 200, 250e3)
+
+
 @dataclass
 class _Calibration:
     step: float = 1.0  # stream samples for each of this scope's
@@ -95,10 +102,7 @@ class Stitcher:
         self._bonds = defaultdict[tuple[str, str], _Bond](_Bond)
         self._last: _Placed | None = None
         self.seams: Counter[str] = Counter()
-        # Compiled now, and not while windows wait.
-        noise = np.random.default_rng(0).standard_normal(1024, np.float32)
-        upsampled(to_volts(Samples(bytes(256), 1.0), 0.0, 1.0)[0], 4)
-        align(noise, retime(noise, 256.0, 1.0, 512), 256.0, 200, 250e3)
+        warm_up()
 
     def add(self, window: Window) -> list[SampleBlock]:
         own = self._scopes[window.scope]
