@@ -10,7 +10,7 @@ demo: .venv/.test
 
 # A worker more than there are cores, since many tests wait for a real service.
 test: .venv/.test
-	$(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 4 --dist loadgroup $(ARGS)
 
 benchmark: .venv/.test
 	$(BIN)/pip install --quiet --editable '.[peers]'

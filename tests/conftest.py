@@ -9,6 +9,9 @@ from gridsniff.daemon.signals.table import SIGNALS
 from tests.support import GRIDSNIFF, cli, json_lines, warm
 from tests.support.broker import Collector, Mosquitto
 
+_COMPUTING = ("tests/dsp/", "tests/hw/test_relay.py", "tests/hw/test_captures.py")
+_LONGEST = "tests/deploy/test_installer.py"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
 
@@ -19,6 +22,15 @@ def pytest_xdist_setupnodes():
     commands = [[*GRIDSNIFF, "compile", *half] for half in (options[:1], options[:0:-1])]
     for process in [subprocess.Popen(command, stderr=subprocess.DEVNULL) for command in commands]:
         process.wait()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes the tests that only compute, and so fills the time in which the others wait for a service."""
+    items.sort(key=lambda item: not item.nodeid.startswith(_LONGEST))
+    for item in items:
+        if item.nodeid.startswith(_COMPUTING):
+            item.add_marker(pytest.mark.xdist_group("computing"))
 
 
 @pytest.fixture(scope="session", autouse=True)

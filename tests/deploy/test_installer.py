@@ -60,8 +60,9 @@ def bundle(folder, version, broken=False, tree=ROOT):
     scripts = '[project.scripts]\ngridsniff = "gridsniff.daemon.cli.main:main"\n'
     (source / "pyproject.toml").write_text(f'[project]\nname = "gridsniff"\nversion = "{version}"\n{scripts}')
     if tree == ROOT:  # no sample comes here, and each release would compile the decoder anew
-        with (source / "daemon/signals/prime/receiver.py").open("a") as receiver:
-            receiver.write("warm_up = lambda: None\n")
+        for name in ("daemon/signals/prime/receiver.py", "hw/bitscope/stitcher.py"):
+            with (source / name).open("a") as module:
+                module.write("warm_up = lambda: None\n")
     if broken:
         (source / "daemon/node/service.py").write_text("raise SystemExit(1)")
     pip = [sys.executable, "-m", "pip", "wheel", "-q", "--no-index", "--no-deps", "--no-build-isolation"]

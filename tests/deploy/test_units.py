@@ -18,7 +18,7 @@ from paho.mqtt import client as paho
 from gridsniff.daemon.bench.local_broker import find_mosquitto, free_port
 from gridsniff.daemon.node import host
 from gridsniff.hw.emulators.rack import Rack
-from tests.support import GRIDSNIFF, ROOT, cli, lines, needs, until
+from tests.support import ROOT, cli, lines, needs, until
 from tests.support.broker import Collector, Mosquitto
 from tests.support.node import Node
 from tests.support.watcher import Watcher
@@ -79,7 +79,7 @@ def test_compiler_serial_ports_and_broker_work_under_the_system_call_filter(tmp_
     assert subprocess.check_output([*confined(), sys.executable, "-c", code], env=uncached) == b"[32]\n"
     with Rack(lines.volts(lines.frames(3000, length=40)), lines.units(4), tmp_path) as rack:
         node = Node(tmp_path, mosquitto.url, {"driver": "bitscope", "links": rack.links})
-        node.command = [*confined(), *GRIDSNIFF]
+        node.wrapper = confined()
         with node:
             until(lambda: collector.payloads("frames"), 200)
             assert node.status()["clock_synced"] == host.clock_synced() and node.stop() == 0

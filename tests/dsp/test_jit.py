@@ -1,12 +1,9 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
 from gridsniff.dsp.jit import functions, kernel, lanes, shared_kernel
 from gridsniff.dsp.jit.lanes import LANES, load, store
+from tests.support import warm
 
 CALLER = """
 from gridsniff.dsp.jit import kernel
@@ -32,11 +29,15 @@ def callee(request):
 
 @pytest.fixture
 def run(tmp_path, callee):
-    """Prints what a kernel makes of an integer and of a float, in a new process with a cache of its own."""
+    """Prints what a kernel makes of an integer and of a float, in a new process. Its cache lies beside its source."""
     (tmp_path / "caller.py").write_text(CALLER), (tmp_path / "callee.py").write_text(callee.format(3))
-    command = [sys.executable, "-B", "-c", "from caller import scaled; print(scaled(2), scaled(0.5))"]
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    return lambda: subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
+
+    def printed():
+        done = warm.run_python("from caller import scaled; print(scaled(2), scaled(0.5))", 200, tmp_path)
+        assert not done.returncode, done.stderr
+        return done.stdout.decode().strip()
+
+    return printed
 
 
 def test_a_damaged_cache_is_recompiled(tmp_path, run):

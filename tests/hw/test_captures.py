@@ -4,6 +4,7 @@ import io
 import json
 import lzma
 import tarfile
+from functools import partial
 
 import numpy as np
 import pytest
@@ -281,7 +282,7 @@ def test_times_of_three_digits_give_the_exact_rate(tmp_path, start_s, rate_hz):
     assert read(path)[1].rate_hz == rate_hz
 
 
-@pytest.mark.parametrize("pack", [gzip.compress, lzma.compress, bz2.compress, zstandard.compress])
+@pytest.mark.parametrize("pack", [gzip.compress, partial(lzma.compress, preset=0), bz2.compress, zstandard.compress])
 def test_packed_files_open_and_a_cut_is_noticed(tmp_path, pack):
     (path := tmp_path / "a.csv.gz").write_bytes(pack(PLAIN.encode()))
     assert read(path)[0] == pytest.approx(VOLTS)

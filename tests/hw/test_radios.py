@@ -1,7 +1,6 @@
 """The Pluto through the real libiio and an emulated iiod; the USRP and the bladeRF through stand-in libraries."""
 
 import ctypes
-import signal
 import subprocess
 import sys
 from contextlib import closing
@@ -26,7 +25,7 @@ from gridsniff.hw.radios import bladerf, usrp
 from gridsniff.hw.radios.pluto_fir import count_taps
 from gridsniff.hw.source import DeviceError
 from gridsniff.hw.streams import alsa
-from tests.support import GRIDSNIFF, broadcasts, cli, json_lines, lines, until, validate
+from tests.support import broadcasts, cli, json_lines, launch, lines, until, validate
 from tests.support.node import Node
 from tests.support.stand_ins import StandInRadio, needs_headers, needs_libiio
 
@@ -229,7 +228,7 @@ def one_seg_works(metrics):
 def test_the_service_on_a_pluto_recovers_when_it_is_killed(tmp_path, mosquitto, collector):
     servers = [Iiod(EmulatedPluto(station)).__enter__()]
     keys = {"signal": "isdbt", "driver": "pluto", "uri": servers[0].uri, "uhf_channel": 30, "publish_stream": True}
-    with Node(tmp_path, mosquitto.url, keys) as node:
+    with Node(tmp_path, mosquitto.url, keys, cold=True) as node:
         recovers(
             node,
             collector,
@@ -298,16 +297,16 @@ def test_each_link_through_the_plutos_loopback(tmp_path, name):
     content = {"qpsk-image": ["--input", tmp_path / "in.png"], "bpsk": ["--text", "over the cable"], "am": []}[name]
     with Iiod(pluto := EmulatedPluto()) as server:
         radio = ["--uri", server.uri, "--frequency", "1G", "--rate", "1M", "--signal", name]
-        with subprocess.Popen(
-            [*GRIDSNIFF, "transmit", *radio, *content, "--cyclic", "--gain", "-10"], stderr=subprocess.PIPE
-        ) as sender:
-            sender.stderr.readline()
+        sender = launch("transmit", *radio, *content, "--cyclic", "--gain", -10, log=tmp_path / "log")
+        try:
+            until((tmp_path / "log").read_text)
             output = ["--out", tmp_path / "out.png"] * (name == "qpsk-image")
             records = json_lines(cli("tune", *radio, "--gain", 24, "--seconds", 0.8, "--json", *output).out)
-            sender.send_signal(signal.SIGTERM)
-            sender.communicate()
+        finally:
+            sender.terminate()
+            status = sender.wait(20)
     gains = [value for place, key, value in pluto.writes if (place, key) == ("OUTPUT voltage0", "hardwaregain")]
-    assert sender.returncode == 0 and gains == ["-89.75", "-10.0", "-89.75"] and is_off(pluto)
+    assert status == 0 and gains == ["-89.75", "-10.0", "-89.75"] and is_off(pluto)
     if name == "qpsk-image":
         assert (read_image(tmp_path / "out.png") == IMAGE).all()
     elif name == "bpsk":

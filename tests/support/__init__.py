@@ -1,6 +1,7 @@
 """What tests and benchmarks share."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -35,6 +36,16 @@ def cli(*arguments, stdin=None, status=0, cold=False, **options):
     assert "Traceback" not in done.err, done.err
     assert status is None or done.returncode == status, (done.returncode, done.err, done.out[-2000:])
     return done
+
+
+def launch(*arguments, log, environment=(), wrapper=(), cold=False):
+    """Starts a command that runs on. Its standard error is added to `log`."""
+    words, environment = list(map(str, arguments)), os.environ | dict(environment)
+    with log.open("a") as errors:
+        if cold or wrapper or not warm.is_possible(environment):
+            command = [*wrapper, *GRIDSNIFF, *words]
+            return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors, env=environment)
+        return warm.Background(words, log, environment)
 
 
 def json_lines(text):

@@ -1,11 +1,9 @@
 """The service as a real process."""
 
 import json
-import os
-import subprocess
 
 from gridsniff.daemon.node.status_socket import ask_status
-from tests.support import GRIDSNIFF, until
+from tests.support import launch, until
 
 
 def toml_keys(values):
@@ -13,7 +11,8 @@ def toml_keys(values):
 
 
 class Node:
-    def __init__(self, folder, url, source, mqtt=(), more="", environment=(), state_dir=None):
+    def __init__(self, folder, url, source, mqtt=(), more="", environment=(), state_dir=None, cold=False):
+        """`cold` insists on processes that start from nothing."""
         self.config, self.log, self.state_dir = folder / "node.toml", folder / "node.log", state_dir or folder / "state"
         self.config.write_text(
             toml_keys({"node": "n1", "state_dir": self.state_dir})
@@ -22,14 +21,11 @@ class Node:
             + "[[source]]\n"
             + toml_keys({"name": "line", **source})
         )
-        self._environment = os.environ | dict(environment)
-        self.command, self.process = GRIDSNIFF, None
+        self._environment, self._cold, self.wrapper, self.process = environment, cold, (), None
 
     def start(self):
-        with self.log.open("a") as log:
-            self.process = subprocess.Popen(
-                [*self.command, "run", "--config", self.config], stderr=log, env=self._environment
-            )
+        how = {"environment": self._environment, "wrapper": self.wrapper, "cold": self._cold}
+        self.process = launch("run", "--config", self.config, log=self.log, **how)
         return self
 
     def status(self):

@@ -13,4 +13,5 @@ for name in COMMANDS:
     import_module(f"gridsniff.daemon.cli.{name}")
 for signal in import_module("gridsniff.daemon.signals.table").SIGNALS.values():
     signal.compile()
+import_module("gridsniff.hw.bitscope.stitcher").warm_up()
 gc.freeze()

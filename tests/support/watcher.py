@@ -1,22 +1,20 @@
 """`gridsniff watch --out` as a real process."""
 
-import subprocess
-
-from tests.support import GRIDSNIFF, json_lines, until
+from tests.support import json_lines, launch, until
 
 
 class Watcher:
-    def __init__(self, url, log, *options):
+    def __init__(self, url, log, *options, cold=False):
         self.log, self._errors = log, log.with_name(log.name + ".stderr")
-        self.command, self.process = [*GRIDSNIFF, "watch", url, "--out", log, *options], None
+        self.arguments, self._cold, self.process = ["watch", url, "--out", log, *options], cold, None
 
     @property
     def said(self):
         return self._errors.read_text()
 
     def start(self, wait=True):
-        with self._errors.open("w") as errors:
-            self.process = subprocess.Popen(self.command, stdout=subprocess.DEVNULL, stderr=errors)
+        self._errors.write_text("")
+        self.process = launch(*self.arguments, log=self._errors, cold=self._cold)
         until(lambda: not wait or "subscribed" in self.said or self.process.poll() is not None)
         return self
 

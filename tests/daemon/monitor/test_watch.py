@@ -54,7 +54,9 @@ def test_duplicates_foreign_messages_and_holes_are_counted(tmp_path, mosquitto, 
 @pytest.mark.parametrize("protocol", ["auto", "3.1.1"])
 def test_a_log_resumes_after_its_own_restart_and_the_brokers(tmp_path, mosquitto, collector, published, protocol):
     frames, csv = numbered(published[0], range(1, 401)), tmp_path / "log.csv"
-    with Watcher(mosquitto.url, tmp_path / "log.jsonl", "--out", csv, "--protocol", protocol) as watcher:
+    with Watcher(
+        mosquitto.url, tmp_path / "log.jsonl", "--out", csv, "--protocol", protocol, cold=protocol == "auto"
+    ) as watcher:
         publish(collector, frames[:100])
         watcher.kill()
         with watcher.log.open("a") as log:
@@ -63,7 +65,7 @@ def test_a_log_resumes_after_its_own_restart_and_the_brokers(tmp_path, mosquitto
         mosquitto.stop(), mosquitto.start(), until(collector.client.is_connected)
         watcher.start()
         publish(collector, frames[200:300])
-        assert "another watch writes this log" in cli(*watcher.command[4:], status=2).err
+        assert "another watch writes this log" in cli(*watcher.arguments, status=2).err
         assert watcher.stop() == 0
         publish(collector, frames[250:])
         watcher.start()

@@ -32,7 +32,7 @@ def first_deliveries(records):
 
 def test_a_file_arrives_whole_and_the_service_stays_up(tmp_path, mosquitto, collector, subnet_capture):
     path, sent = subnet_capture
-    with Node(tmp_path, mosquitto.url, {"driver": "file", "path": path}) as node:
+    with Node(tmp_path, mosquitto.url, {"driver": "file", "path": path}, cold=True) as node:
         until(
             lambda: (
                 collector.events("source_ended")
@@ -66,7 +66,7 @@ def test_scopes_on_terminals_deliver_and_one_rejoins(tmp_path, mosquitto, collec
     sent = lines.frames(3000, start_s=0.5)
     with (
         Rack(lines.volts(sent), lines.units(5), tmp_path) as rack,
-        Node(tmp_path, mosquitto.url, {"driver": "bitscope", "links": rack.links}) as node,
+        Node(tmp_path, mosquitto.url, {"driver": "bitscope", "links": rack.links}, cold=True) as node,
     ):
         until(lambda: len(collector.payloads("frames")) > 30)
         rack.unplug(1)
