@@ -100,8 +100,8 @@ class Health:
 
     @property
     def told_every_s(self) -> float:
-        """How often the broker or the watchdog expects to hear."""
-        return min(self._config.mqtt.metrics_interval_s, self._watchdog_s or math.inf)
+        """Often enough for the broker and the watchdog to hear in time."""
+        return min(self._config.mqtt.metrics_interval_s, self._watchdog_s or math.inf) / 2
 
     def tell(self, supervisors: Collection[Supervisor], now_s: float) -> bool:
         """Returns whether the node is healthy."""
