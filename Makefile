@@ -8,9 +8,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.test
 	$(BIN)/gridsniff demo $(ARGS)
 
-# A worker more than there are cores, since many tests wait for a real service.
+# More workers than cores, since many tests wait for a real service.
 test: .venv/.test
-	$(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 4 --dist loadgroup $(ARGS)
+	$(BIN)/pytest --numprocesses $$(($$(nproc) + 2)) --maxprocesses 4 --dist loadgroup $(ARGS)
 
 benchmark: .venv/.test
 	$(BIN)/pip install --quiet --editable '.[peers]'

@@ -102,10 +102,15 @@ def test_echoes_and_an_interferer(line):
     assert metrics["packets"] > 200 and without_pat(stream) in SENT
 
 
+def turned(cycles):
+    angles = (2 * np.pi * (cycles - np.floor(cycles))).astype(np.float32)
+    return np.cos(angles) + 1j * np.sin(angles)
+
+
 def test_a_drifting_fading_signal_stays_locked():
     heard = samples(12, Geometry(3, 8), Layer("qpsk", "1/2", 2), impairments=Impairments(18, clock_ppm=50))
     times = np.arange(len(heard)) / RATE_HZ
-    heard = (heard + 0.5 * np.roll(heard, 25) * np.exp(2j * np.pi * 8 * times)) * np.exp(1j * np.pi * 50 * times**2)
+    heard = (heard + 0.5 * np.roll(heard, 25) * turned(8 * times)) * turned(25 * times**2)
     stream, events, metrics = receive([SampleBlock(heard, RATE_HZ)])
     assert len(events) == 1 and without_pat(stream) in SENT and metrics["freq_offset_hz"] == pytest.approx(600, abs=15)
 

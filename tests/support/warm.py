@@ -11,7 +11,7 @@ from tests.support import forked_workers
 
 _FORKS = get_context("forkserver")
 # No import reads these, so a fork can be given others.
-_READ_WHEN_USED = ("PYTEST_", "HOME", "CREDENTIALS_DIRECTORY", "NOTIFY_SOCKET", "WATCHDOG_USEC", "BITLIB_")
+_READ_WHEN_USED = ("PYTEST_", "HOME", "CREDENTIALS_DIRECTORY", "NOTIFY_SOCKET", "WATCHDOG_USEC", "BITLIB_", "RADIO")
 _environment = None  # that of the warm process; None until it is wanted
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from gridsniff.dsp.blocks.impairments import Impairments, gaussian
+from gridsniff.dsp.blocks.impairments import Impairments, Interference, gaussian
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.line import trellis
@@ -14,7 +14,7 @@ from gridsniff.dsp.prime.decoder import PrimeDecoder
 from gridsniff.dsp.prime.frame_loss import decode_frames, measure, score
 from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.prime.phy import channel, differential, drift
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.layout import BAND_HZ, SCHEMES
 from gridsniff.dsp.prime.phy.symbols import blanked_carriers
 from gridsniff.dsp.prime.traffic import Transmission
 from gridsniff.dsp.stream import SampleBlock
@@ -154,9 +154,9 @@ def test_noisy_carriers_are_weighted_down():
 
 
 def test_ten_minutes_of_noise_tones_and_impulses_give_no_frame():
-    line = Impairments(0, tones=((55e3, 0), (81.3e3, 10)), impulse_db=25)
-    decoder = PrimeDecoder()
-    blocks = blocks_until(line_samples([], impairments=line), 600, 250e3)
+    line = Interference(Impairments(0, tones=((55e3, 0), (81.3e3, 10)), impulse_db=25), 250e3, None, BAND_HZ, seed=0)
+    decoder, nobody = PrimeDecoder(), np.zeros(1 << 14, np.float32)
+    blocks = blocks_until((0.1 * line.process(nobody) for _ in itertools.count()), 600, 250e3)
     told = [record.fields for block in blocks for record in decoder.feed(block) if record.kind != "failure"]
     assert sorted((one["event"], round(one["frequency_hz"], -2)) for one in told) == [
         ("interferer_found", 55_000),
