@@ -18,6 +18,7 @@ from gridsniff.dsp.stream import Array, Tap
 _FEWEST_SYMBOLS = 12
 _FRAMES_TO_WAIT = 6  # for a TMCC that passes its check
 _MISSED_SYNCS = 2
+_BATCHES_AT_ONCE = 4  # for the layer's decoder, whose tables then stay in the caches: about a quarter of a second
 
 
 class Lost(Exception):
@@ -36,6 +37,7 @@ class Reception:
         self._held: Array = np.zeros((0, self.geometry.width), np.complex64)  # symbols that wait for their gains
         self._frame_start = self._missed = 0
         self._waiting: list[tuple[Array, Array]] = []
+        self._soft: list[Array] = []
         self._chain: tuple[Demapper, LayerDecoder] | None = None
         # Settle on the first samples, so that none of them is wasted.
         first = np.empty((tracker.available(tape), self.geometry.width), np.complex64)
@@ -98,19 +100,33 @@ class Reception:
             if (found.layers[0], found.obstacle()) != (current.layers[0], current.obstacle()):
                 raise Lost("layer A has changed")
 
+    def _demap_waiting(self) -> None:
+        while self.tmcc and self._waiting:
+            carriers, gains = self._waiting.pop(0)
+            if self._chain:
+                soft, error = self._chain[0].process(carriers, gains)
+                self._soft.append(soft)
+                self._totals["demapped"] += 1
+                self._totals["error"] += error
+                if self._tap:
+                    self._tap("demapped", {"soft": data_bits(soft, self.geometry), "error": error})
+
+    def _decoded(self, least_batches: int) -> Iterator[Decoded]:
+        if self._chain and len(self._soft) >= least_batches:
+            soft, self._soft = np.concatenate(self._soft), []
+            yield self._chain[1].process(soft)
+
     def process(self, last: bool = False) -> Iterator[Decoded]:
         """Raises Lost when the lock ends."""
         while (count := self.tracker.available(self._tape)) >= (_FEWEST_SYMBOLS if last else self.tracker.count):
-            self._waiting.append(self._next_batch(count))
-            self._follow_frames(self.tmcc) if self.tmcc else self._find_frame()
-            while self.tmcc and self._waiting:
-                carriers, gains = self._waiting.pop(0)
-                if self._chain:
-                    soft, error = self._chain[0].process(carriers, gains)
-                    self._totals["demapped"] += 1
-                    self._totals["error"] += error
-                    if self._tap:
-                        self._tap("demapped", {"soft": data_bits(soft, self.geometry), "error": error})
-                    yield self._chain[1].process(soft)
+            try:
+                self._waiting.append(self._next_batch(count))
+                self._follow_frames(self.tmcc) if self.tmcc else self._find_frame()
+            except Lost:
+                yield from self._decoded(1)
+                raise
+            self._demap_waiting()
+            yield from self._decoded(_BATCHES_AT_ONCE)
         if last and self._chain:
+            yield from self._decoded(1)
             yield self._chain[1].process(np.empty(0, np.int8), last=True)
