@@ -11,7 +11,7 @@ import math
 
 Nap = tuple[float, float]  # from when the port is worth reading, and when it must be read
 
-_GULP = 3584  # seven eighths of what a tty holds
+_GULP = 3072  # three quarters of what a tty holds; with more, a stall holds the dump up for longer
 _LONGEST_GULP_S = 0.03
 _SHORTEST_S = 0.002
 _NEARLY_DONE = 0.97
