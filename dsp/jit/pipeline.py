@@ -3,26 +3,29 @@
 - Passes for what no kernel uses are left out: closures, `with`, array expressions and unrolling.
 - A kernel that another calls is only linked in. numba would also optimise and assemble it alone, with a Python wrapper.
   A shared one is called by its address.
-- Each call's types are resolved once, and only values that hold memory have their references counted.
-- Allocation, `min`, `max` and complex products come from primitives.py, and a square is a product.
+- Each call's types are resolved once, and lowering.py writes less code.
+- LLVM optimises once, and leaves the Python wrapper as it is.
+- Allocation, `min` and `max` come from primitives.py.
 
 Whatever this cannot compile goes numba's usual way.
 """
 
-import operator
 from functools import cache
 from types import ModuleType
 from typing import Any
 
+from llvmlite import binding
 from numba import types
-from numba.core import compiler, ir, lowering, typed_passes
+from numba.core import cgutils, compiler, ir, typed_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 from numba.core.typing.templates import AbstractTemplate
 
 from gridsniff.dsp.jit import sharing
-from gridsniff.dsp.jit.primitives import STAND_INS, complex_product
+from gridsniff.dsp.jit.lowering import LeanLowering
+from gridsniff.dsp.jit.primitives import STAND_INS
 
 _LEFT_OUT = {
     *(
@@ -39,18 +42,30 @@ _LEFT_OUT = {
 }
 
 
-_TWO = types.literal(2)
-_COUNTED: dict[Any, bool] = {}  # by type: whether a value holds memory, and so needs its references counted
+binding.set_option("gridsniff", "-unroll-runtime=false")  # copies of loops that lanes have widened already
 _RESOLVED: dict[Any, Any] = {}  # signatures, by function and arguments
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
-    def _optimize_functions(self, module: Any) -> None:
-        """The passes over the whole module include these."""
-        module.data_layout = self._codegen._data_layout
+    def add_ir_module(self, module: Any) -> None:
+        """Unchecked and unoptimised, as the whole module gets both."""
+        for function in module.functions if module.name == "wrapper" else ():
+            if function.blocks:
+                function.attributes.update(("noinline", "optnone"))
+        parsed = binding.parse_assembly(cgutils.normalize_ir_text(str(module)))
+        parsed.data_layout = self._codegen._data_layout
+        self._final_module.link_in(parsed)
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager(opt=2)
+        passes.run(self._final_module, builder)
 
 
 class _LinkedLibrary(_Library):
+    def add_linking_library(self, library: Any) -> None:
+        if library is not rtsys.library:  # its caller has that
+            super().add_linking_library(library)
+
     def _optimize_final_module(self) -> None:
         """Its caller's module does that."""
 
@@ -58,50 +73,9 @@ class _LinkedLibrary(_Library):
         self._finalized = True
 
 
-class _Lower(lowering.Lower):  # type: ignore[misc]
-    def _is_counted(self, kind: Any) -> bool:
-        if kind not in _COUNTED:
-            model = self.context.data_model_manager[kind]
-            _COUNTED[kind] = any(one.has_nrt_meminfo() for one in model.traverse_models())
-        return _COUNTED[kind]
-
-    def incref(self, kind: Any, value: Any) -> None:
-        if self._is_counted(kind):
-            super().incref(kind, value)
-
-    def decref(self, kind: Any, value: Any) -> None:
-        if self._is_counted(kind):
-            super().decref(kind, value)
-
-    def delvar(self, name: str) -> None:
-        if self._is_counted(kind := self.typeof(name)):
-            super().delvar(name)
-        else:
-            self._alloca_var(name, kind)
-
-    def lower_binop(self, result_type: Any, expression: Any, operation: Any) -> Any:
-        """Without numba's three searches for a version that takes constants, which only `**` has."""
-        context, builder, signature = self.context, self.builder, self.fndesc.calltypes[expression]
-        kind, is_square = signature.return_type, operation is operator.pow and self.typeof(expression.rhs.name) == _TWO
-        if not isinstance(kind, types.Number) or (operation in (operator.pow, operator.ipow) and not is_square):
-            return super().lower_binop(result_type, expression, operation)
-        names = (expression.lhs.name, (expression.lhs if is_square else expression.rhs).name)
-        if is_square:
-            operation, signature = operator.mul, kind(kind, kind)
-        sides = [
-            context.cast(builder, self.loadvar(name), self.typeof(name), wanted)
-            for name, wanted in zip(names, signature.args, strict=True)
-        ]
-        if operation in (operator.mul, operator.imul) and isinstance(kind, types.Complex):
-            result = complex_product(builder, *sides)
-        else:
-            result = context.get_function(operation, signature)(builder, sides)
-        return context.cast(builder, result, kind, result_type)
-
-
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.BaseNativeLowering):  # type: ignore[misc]
-    _name, lowering_class = "gridsniff_lowering", _Lower
+    _name, lowering_class = "gridsniff_lowering", LeanLowering
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,7 +1,9 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from gridsniff.dsp.jit import functions, kernel, lanes, shared_kernel
+from gridsniff.dsp.jit import functions, kernel, lanes, pipeline, shared_kernel
 from gridsniff.dsp.jit.lanes import LANES, load, store
 from tests.support import warm
 
@@ -98,6 +100,26 @@ def test_the_primitives_equal_numpys():
     assert primitives(3, 2 + 1j) == pytest.approx(primitives.py_func(3, 2 + 1j))
     with pytest.raises(ValueError, match="an array's size is negative"):  # numba's own words differ
         primitives(-1, 1j)
+
+
+@kernel
+def walk(table, start, stop, step):
+    """Notes each place in the last row, and sums what lies there in the first."""
+    total = 0.0
+    for n in range(start, stop, step):
+        table[-1, n], total = n, total + table[0, n] * len(table)
+    for n in range(len(table[0])):
+        total += table[np.uint64(1), n] * n
+    return total
+
+
+@pytest.mark.parametrize("limits", [(0, 7, 1), (1, 7, 3), (6, -1, -2), (-7, -2, 2), (4, 4, 1), (5, 2, 1), (2, 5, -1)])
+def test_loops_and_elements_equal_pythons(limits, monkeypatch):
+    # With no `compile_extra`, nothing can go numba's usual way.
+    monkeypatch.setattr(pipeline, "compiler", SimpleNamespace(DefaultPassBuilder=pipeline.compiler.DefaultPassBuilder))
+    own, twin = (np.arange(21.0).reshape(3, 7) for _ in range(2))
+    assert walk(own, *limits) == walk.py_func(twin, *limits)
+    assert own.tolist() == twin.tolist()
 
 
 @kernel
