@@ -7,6 +7,7 @@ promotion needed:  13 bytes | CRC 1
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 from gridsniff.dsp.bitfields import Malformed
 from gridsniff.dsp.prime.mac import control, layouts, subheaders
@@ -16,8 +17,8 @@ from gridsniff.dsp.stream import Fields
 
 _FIRST_PACKET = layouts.GENERIC_HEADER.size
 _CONTROL_NAMES = [layouts.CONTROL_NAMES.get(lcid, f"CTYPE_{lcid}") for lcid in range(512)]
+_HOPS = [itemgetter("level", "do")(layouts.GENERIC_HEADER.read(bytes((0, second, 0)))) for second in range(256)]
 # Each header is read straight into the form that is published.
-_GENERIC_FIELDS = layouts.GENERIC_HEADER.reader(type=None, version=None, level="level", direction="do", packets=None)
 _FLAGS = {V13: ("prio", "nad", "spad", "lcid"), V14: ("prio", "nad", "rm", "tref", "psh", "lcid", "arq")}
 _PACKET_FIELDS = {
     version: (
@@ -80,33 +81,32 @@ def _after_subheaders(fields: Fields, payload: bytes, has_arq: bool) -> bytes:
     return payload
 
 
-def _packet(fields: Fields, payload: bytes, end: int, version: str, downlink: bool) -> Packet:
-    """`fields` are as `_PACKET_FIELDS` read them, and the payload ends at `end` in the PDU."""
-    is_control, has_arq = fields["type"], None
-    fields["type"] = name = _CONTROL_NAMES[fields.pop("lcid")] if is_control else "DATA"
-    if version == V14:
-        has_arq = bool(fields.pop("arq"))
-        payload = _after_subheaders(fields, payload, has_arq)
-        is_control = is_control and "reason" not in fields and not fields.get("encrypted")
-    if is_control:
-        control.read_into(fields, name, payload, version, downlink)
-    return Packet(fields, payload, end - len(payload), has_arq)
-
-
 def _generic_as(pdu: bytes, version: str) -> Dissection:
-    (read, size), position, end = _PACKET_FIELDS[version], _FIRST_PACKET, len(pdu) - layouts.CRC_BYTES
-    mac, packets, described = _GENERIC_FIELDS(pdu), [], []
-    downlink = mac["direction"] == 1
+    read, size = _PACKET_FIELDS[version]
+    level, downlink = _HOPS[pdu[1]]
+    position, end = _FIRST_PACKET, len(pdu) - layouts.CRC_BYTES
+    packets, described = [], []
     while (start := position + size) <= end:
         fields = read(pdu, position)
         stop = start + fields["length"]
-        if (following := stop + layouts.TAG_BYTES if fields.get("psh") else stop) > end:
+        if (following := stop + layouts.TAG_BYTES if version == V14 and fields["psh"] else stop) > end:
             break
-        packets.append(_packet(fields, pdu[start:stop], stop, version, downlink))
+        is_control, has_arq, payload = fields["type"], None, pdu[start:stop]
+        fields["type"] = name = _CONTROL_NAMES[fields.pop("lcid")] if is_control else "DATA"
+        if version == V14:
+            has_arq = bool(fields.pop("arq"))
+            payload = _after_subheaders(fields, payload, has_arq)
+            start, is_control = (
+                stop - len(payload),
+                is_control and "reason" not in fields and not fields.get("encrypted"),
+            )
+        if is_control:
+            control.read_into(fields, name, payload, version, downlink)
+        packets.append(Packet(fields, payload, start, has_arq))
         described.append(fields)
         position = following
-    mac["type"], mac["version"] = "generic", version
-    mac["direction"], mac["packets"] = "down" if downlink else "up", described
+    direction = "down" if downlink else "up"
+    mac = {"type": "generic", "version": version, "level": level, "direction": direction, "packets": described}
     if position == end:
         return Dissection(mac, packets)
     mac.update(reason="the packet lengths do not fill the PDU", raw=pdu[position:end].hex())
