@@ -58,7 +58,7 @@ class Silence:
         last = self.read_to - GUARD
         self._busy = [span for span in self._busy if span[1] > last]
         samples = self._line.read(start, count * FFT_SIZE)
-        if (reading := self._noise.update(samples.reshape(count, FFT_SIZE), idle.reshape(count, -1))) is not None:
+        if (reading := self._noise.update(samples, idle)) is not None:
             self.readings.append(reading)
         if self._condition:
             self._condition.hear(start / RATE_HZ, samples, idle)

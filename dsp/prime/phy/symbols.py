@@ -12,7 +12,7 @@ from gridsniff.dsp.stream import Array
 
 _IMPULSE = 9.0  # times the usual power; OFDM's own peaks stay below it
 _TURNS = fft.twiddles(FFT_SIZE)
-_NO_RESTART = np.ones((TYPE_B.max_symbols, 1), np.complex64)
+NO_RESTART = np.ones((TYPE_B.max_symbols, 1), np.complex64)
 _FROM_MIDDLE = (np.arange(FFT_SIZE) - FFT_SIZE / 2) / SYMBOL
 
 
@@ -48,4 +48,4 @@ def cut_carriers(samples: Array, restart: Array, turn: float) -> Array:
 
 
 def blanked_carriers(windows: Array) -> Array:
-    return carriers_of(windows.ravel(), FFT_SIZE, _NO_RESTART[: len(windows)], 0.0)
+    return carriers_of(windows.ravel(), FFT_SIZE, NO_RESTART, 0.0)
