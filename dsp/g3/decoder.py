@@ -126,7 +126,6 @@ class G3Decoder(SlicedDecoder):
             )
         header, fit, payload = heard.header, heard.fit, heard.payload
         if heard.failure or not header or not fit:
-            self._tally.failures[str(heard.failure)] += 1
             records = [Record("failure", offset_s, {"reason": heard.failure, "duration_s": duration_s, "channel": 1})]
         else:
             quality: Fields = _quality(heard) | {"level_unit": self._level_unit}
@@ -152,9 +151,7 @@ class G3Decoder(SlicedDecoder):
             times = offset_s, self._clock.listened_s(offset_s), self._time_at(offset_s)
             mpdu = payload.mpdu if payload else header.answers
             records = self._analyser.hear(HeardFrame(mpdu, *times, phy, quality, partial(channel_shape, fit.line.gain)))
-            self._tally.add_frame(records[0].fields)
-        if partner := self._overlaps.partner(records[0]):
-            self._tally.collisions.add(records[0], partner)
+        self._tally.add(records, self._overlaps)
         return records
 
     def shed(self, shedding: bool) -> None:

@@ -24,12 +24,11 @@ _analyser = lru_cache(maxsize=8)(spectrum.Analyser)
 
 def idle_cells(start: int, count: int, cell: int, busy: Iterable[tuple[int, int]], margin: int) -> Array:
     """A flag for each of `count` cells from `start`: whether no busy span comes within `margin` of it."""
-    idle = bytearray(b"\1") * count
+    idle, zeros, early, late = bytearray(b"\1") * count, bytes(count), start + margin, start - margin - cell
     for first, last in busy:
-        low, high = (first - margin - start) // cell, (last + margin - start) // cell + 1
-        low, high = low if low > 0 else 0, high if high < count else count
-        if low < high:
-            idle[low:high] = bytes(high - low)
+        if last > late:
+            cells = slice((first - early) // cell if first > early else 0, (last - late) // cell)
+            idle[cells] = zeros[cells]
     return np.frombuffer(idle, np.bool_)
 
 

@@ -1,11 +1,12 @@
 """Counts what a decoder heard on a line in one interval."""
 
-from collections import Counter, defaultdict, deque
+from collections import Counter, deque
+from collections.abc import Iterator
 
 from gridsniff.dsp.stream import Fields, Record
 from gridsniff.dsp.units import decibels, share
 
-_TOUCHING_S = 0.0004
+_TOUCHING_S = 0.0008  # an overlap as short as this is none
 _MOST_PAIRS, _PAIRS_SHOWN = 256, 8
 
 
@@ -13,27 +14,27 @@ class Overlaps:
     """Frames, and clear preambles with no frame, that were on one channel at once."""
 
     def __init__(self) -> None:
-        self._recent: deque[tuple[float, float, int, Record]] = deque(maxlen=2)
+        self._recent: deque[tuple[Record, Fields]] = deque(maxlen=2)  # each with the fields that place it
         self._busy_to_s = -float("inf")
 
-    def partner(self, record: Record) -> Record | None:
-        own = record.fields["phy"] if record.kind == "frame" else record.fields
-        if "channel" not in own or own.get("reason") == "several_channels":
-            return None
-        start_s, end_s = record.offset_s + _TOUCHING_S, record.offset_s + own["duration_s"] - _TOUCHING_S
-        found = None
-        for first_s, last_s, channel, other in self._recent if start_s < self._busy_to_s else ():
-            if (
-                start_s < last_s
-                and first_s < end_s
-                and channel == own["channel"]
-                and "frame" in (record.kind, other.kind)
-            ):
-                found = other
-        self._recent.append((start_s, end_s, own["channel"], record))
-        if end_s > self._busy_to_s:
-            self._busy_to_s = end_s
-        return found
+    def _partner(self, record: Record, own: Fields) -> Record | None:
+        for other, theirs in reversed(self._recent):
+            lead_s, is_beside = other.offset_s - record.offset_s, theirs["channel"] == own["channel"]
+            is_at_once = _TOUCHING_S - theirs["duration_s"] < lead_s < own["duration_s"] - _TOUCHING_S
+            if is_beside and is_at_once and "frame" in (record.kind, other.kind):
+                return other
+        return None
+
+    def pairs(self, records: list[Record]) -> Iterator[tuple[Record, Record]]:
+        for record in records:
+            own = record.fields["phy"] if record.kind == "frame" else record.fields
+            if "channel" not in own or ("reason" in own and own["reason"] == "several_channels"):
+                continue
+            if (start_s := record.offset_s) < self._busy_to_s and (partner := self._partner(record, own)):
+                yield record, partner
+            self._recent.append((record, own))
+            if (end_s := start_s + own["duration_s"]) > self._busy_to_s:
+                self._busy_to_s = end_s
 
 
 class Collisions:
@@ -62,21 +63,26 @@ class Tally:
         self.listened_s = self.busy_s = 0.0
         self.coherent_frames = 0
         self.collisions = Collisions()
-        self._by_scheme: defaultdict[str, int] = defaultdict(int)
-        self._by_result = {"ok": 0, "bad": 0, "unchecked": 0}
+        self._by_scheme: Counter[str] = Counter()
+        self._by_result = Counter(ok=0, bad=0, unchecked=0)
         self._snr_count, self._snr_sum, self._snr_range = 0, 0.0, (float("inf"), -float("inf"))
         self._noise_count, self._noise_sum = 0, 0.0
 
-    def add_frame(self, frame: Fields) -> None:
-        self._by_scheme[frame["phy"]["scheme"] or "header_only"] += 1
-        self._by_result[frame["integrity"]] += 1
-        if "recovered" in frame["phy"] and frame["integrity"] == "ok":
-            self.collisions.recovered += 1
-        if (snr_db := frame["quality"]["snr_db"]) is not None:
-            self._snr_count += 1
-            self._snr_sum += snr_db
-            if not self._snr_range[0] <= snr_db <= self._snr_range[1]:
-                self._snr_range = (min(self._snr_range[0], snr_db), max(self._snr_range[1], snr_db))
+    def _add_frames(self, frames: list[Fields]) -> None:
+        self._by_scheme.update([frame["phy"]["scheme"] or "header_only" for frame in frames])
+        self._by_result.update([frame["integrity"] for frame in frames])
+        self.collisions.recovered += sum(frame["integrity"] == "ok" for frame in frames if "recovered" in frame["phy"])
+        if snrs_db := [snr_db for frame in frames if (snr_db := frame["quality"]["snr_db"]) is not None]:
+            self._snr_count, self._snr_sum = self._snr_count + len(snrs_db), sum(snrs_db, self._snr_sum)
+            self._snr_range = min(self._snr_range[0], *snrs_db), max(self._snr_range[1], *snrs_db)
+
+    def add(self, records: list[Record], overlaps: Overlaps) -> None:
+        if frames := [record.fields for record in records if record.kind == "frame"]:
+            self._add_frames(frames)
+        if len(frames) < len(records):
+            self.failures.update([record.fields["reason"] for record in records if record.kind == "failure"])
+        for record, partner in overlaps.pairs(records):
+            self.collisions.add(record, partner)
 
     def add_noise(self, readings: list[float]) -> None:
         self._noise_count += len(readings)

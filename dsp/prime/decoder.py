@@ -15,7 +15,7 @@ from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE, CHOICES, USUAL, Conventions
 from gridsniff.dsp.prime.listener import ChannelListener, OffsetFinder
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
-from gridsniff.dsp.prime.phy.clear_run import PARTS, PROTOCOL, PUBLISHED, SYMBOLS, ClearRun
+from gridsniff.dsp.prime.phy.clear_run import PARTS, PUBLISHED, ClearRun
 from gridsniff.dsp.prime.phy.demodulator import Demodulator
 from gridsniff.dsp.prime.phy.header import passing_checks
 from gridsniff.dsp.prime.phy.header_reader import HeaderFit
@@ -114,14 +114,7 @@ class PrimeDecoder(SlicedDecoder):
         return super().flush() + self._counted(self._analyser.flush())
 
     def _counted(self, records: list[Record]) -> list[Record]:
-        tally = self._tally
-        for record in records:
-            if record.kind == "frame":
-                tally.add_frame(record.fields)
-            elif record.kind == "failure":
-                tally.failures[record.fields["reason"]] += 1
-            if partner := self._overlaps.partner(record):
-                tally.collisions.add(record, partner)
+        self._tally.add(records, self._overlaps)
         records += self._condition.take_events(self.topology.margins_db) if self._condition else ()
         events, self.conventions.events = self.conventions.events, []
         return records + [Record("event", round(self._clock.now_s, 6), event) for event in events]
@@ -191,18 +184,16 @@ class PrimeDecoder(SlicedDecoder):
         }
 
     def _hear_run(self, run: ClearRun, channel: int) -> list[Record]:
-        records, busy, proven = [], 0, 0
+        records, hear = [], self._analyser.hear
         listened_s, time_s = self._clock.listened_s(0.0), self._time_at(0.0)  # at offset 0
-        for position, length, pdu, is_proven, figures in run.frames:
+        for position, protocol, symbols, length, pdu, _, figures in zip(*run[1:], strict=True):
             offset_s, quality = self._offset_s(position), self._quality(figures[PUBLISHED])
-            phy = _phy("A", channel, BY_PROTOCOL[int(figures[PROTOCOL])], int(figures[SYMBOLS]), length)
+            phy = _phy("A", channel, BY_PROTOCOL[protocol], symbols, length)
             own_time_s, shape = None if time_s is None else time_s + offset_s, partial(shape_in_db, figures[PARTS:])
-            heard = HeardPdu(pdu, offset_s, listened_s + offset_s, own_time_s, phy, quality, shape)
-            records += self._analyser.hear(heard)
-            busy, proven = busy + length, proven + is_proven
+            records += hear(HeardPdu(pdu, offset_s, listened_s + offset_s, own_time_s, phy, quality, shape))
         self._doubt_others(run.conventions)
-        self.conventions.confirm("A", run.conventions, proven)
-        self._tally.busy_s += busy / RATE_HZ / len(self._channels)
+        self.conventions.confirm("A", run.conventions, run.proofs.count(True))
+        self._tally.busy_s += sum(run.lengths) / RATE_HZ / len(self._channels)
         return records
 
     def _pdu(self, one: Heard, frame: Frame, fit: HeaderFit, channel: int, offset_s: float) -> HeardPdu:

@@ -5,10 +5,11 @@ made while the margin is wide. The steps and the results are those of the header
 """
 
 import math
+from bisect import bisect
 from collections import deque
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from itertools import islice, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,29 +45,41 @@ from gridsniff.dsp.stream import Array
 
 _EARNED_BY = 4  # frames, for each that is read ahead
 _MOST_CREDIT = 64 * _EARNED_BY
-_EMPTY, _SHORTEST, _FIRST_WINDOW = TYPE_A.length(0), TYPE_A.length(1), CHIRP + GUARD // 2
+_SHORTEST, _FIRST_WINDOW = TYPE_A.length(1), CHIRP + GUARD // 2
 _HEADER_BITS, _PDU_FROM_BIT = bit_count(TYPE_A), 14
 _MOST_BYTES_A_SYMBOL = 3 * STEPS // 8
 _UNCLEAR, _IN_VAIN, _UNFINISHED = range(3)  # the second: only its payload showed that it is not clear
 _WORTH_LOADING = 500  # frames; a short capture is read in steps sooner than the kernel is loaded, let alone compiled
-# A row of figures: protocol, symbols, the PDU's end, the worst symbol's error over what the scheme bears,
-# the five of `quality.published`, and the power in each part of the band.
-PROTOCOL, SYMBOLS, _PDU_END, _WORST, PUBLISHED, PARTS = 0, 1, 2, 3, slice(4, 9), 9
-_IN_UNITS = np.array([1, 1, 1, 1, 10, 10, 10, 1e6, 10] + [1] * SHAPE_PARTS)
+# A row of figures: the five of `quality.published`, the worst symbol's error over what the scheme bears,
+# and the power in each part of the band. A row of counts: protocol, symbols, samples, and where the PDU ends.
+PUBLISHED, _WORST, PARTS = slice(0, 5), 5, 6
+_IN_UNITS = np.array([10, 10, 10, 1e6, 10, 1] + [1] * SHAPE_PARTS)
+_COUNTS = 4
 
 
-@dataclass(slots=True)
-class ClearRun:
+class ClearRun(NamedTuple):
+    """Each list has an entry for every frame."""
+
     conventions: Conventions
-    frames: list[tuple[float, int, bytes, bool, list[float]]]  # each one's position, length, PDU, proof and figures
+    positions: list[float]
+    protocols: list[int]
+    symbols: list[int]
+    lengths: list[int]
+    pdus: list[bytes]
+    proofs: list[bool | None]
+    figures: list[list[float]]
 
     @property
     def position(self) -> float:
-        return self.frames[0][0]
+        return self.positions[0]
+
+    def part(self, frames: slice) -> "ClearRun":
+        columns: list[Any] = [column[frames] for column in self[1:]]
+        return ClearRun(self.conventions, *columns)
 
     def cut_at(self, position: float) -> list["ClearRun"]:
-        count = sum(frame[0] <= position for frame in self.frames)
-        return [ClearRun(self.conventions, part) for part in (self.frames[:count], self.frames[count:]) if part]
+        count = bisect(self.positions, position)
+        return [part for part in (self.part(slice(count)), self.part(slice(count, None))) if part.pdus]
 
 
 @kernel
@@ -119,14 +132,14 @@ def _pack(head: Array, bits: Array, pdu: Array) -> None:
 
 @kernel
 def _read(
-    line: Array, starts: Array, limits: Any, restart: Array, shape: Array, tables: Any, figures: Array, pdus: Array
+    line: Array, starts: Array, limits: Any, restart: Array, shape: Array, tables: Any, results: Any
 ) -> tuple[int, int]:
-    """Fills a row of `figures` for each clear frame. Returns their count, and why the next was not read.
+    """Fills a row of counts, a row of figures and a PDU for each clear frame. Returns how many, and why the next was not read.
 
     `starts` holds each preamble's position and centroid, and at last the position of the one that follows.
     """
     (searched_to, limit), (schemes, needed, places, scrambler, terms, pilots, basis) = limits, tables
-    undecided, header, pdu_end = np.empty(0, np.uint8), slice(0, schemes[0, 2]), 0
+    (counts, figures, pdus), undecided, header, pdu_end = results, np.empty(0, np.uint8), slice(0, schemes[0, 2]), 0
     for frame in range(len(figures)):
         position, start, following = starts[2 * frame], starts[2 * frame + 1] + _FIRST_WINDOW, starts[2 * frame + 2]
 
@@ -168,12 +181,17 @@ def _read(
         pdu_start, pdu_end = pdu_end, pdu_end + HEADER_PDU_BYTES + used // 8 - has_code
         _pack(head, bits, pdus[pdu_start:pdu_end])
         ber = (head_wrong + wrong) / (header.stop + size * has_code)
-        figures[frame, PROTOCOL], figures[frame, SYMBOLS], figures[frame, _PDU_END] = protocol, symbols, pdu_end
+        counts[frame, 0], counts[frame, 1], counts[frame, 2], counts[frame, 3] = (
+            protocol,
+            symbols,
+            CHIRP + length,
+            pdu_end,
+        )
         figures[frame, _WORST] = 0
         for symbol in range(HEADER_SYMBOLS, len(errors)):
             figures[frame, _WORST] = max(figures[frame, _WORST], errors[symbol] * needed[protocol])
         for n, figure in enumerate(_published(snr, mer, level, ber, has_code > 0, needed[protocol])):
-            figures[frame, _WORST + 1 + n] = figure
+            figures[frame, n] = figure
         for part in range(SHAPE_PARTS):
             figures[frame, PARTS + part] = total(power(load(gain, part * LANES)))
     return len(figures), _UNCLEAR
@@ -194,6 +212,11 @@ def _tables(conventions: Conventions) -> tuple[Array, ...]:
     return schemes, needed, np.concatenate(places), np.concatenate(scramblers), check_terms(conventions), pilots, BASIS
 
 
+def _room(frames: int, samples: int) -> tuple[Array, Array, Array]:
+    pdus = np.empty((samples // SYMBOL + frames) * _MOST_BYTES_A_SYMBOL, np.uint8)
+    return np.empty((frames, _COUNTS), np.int64), np.empty((frames, len(_IN_UNITS))), pdus
+
+
 def _is_loaded() -> bool:
     return bool(getattr(_read, "overloads", True))
 
@@ -201,8 +224,7 @@ def _is_loaded() -> bool:
 def load_now() -> None:
     """For a process that will read many frames, or may not wait later."""
     samples, shape = np.zeros(1, np.complex64), np.zeros(1, np.float32)
-    figures, pdus = np.empty((0, PARTS + SHAPE_PARTS)), np.empty(0, np.uint8)
-    _read(samples, np.zeros(1, np.int64), (0, 0.0), samples.reshape(1, 1), shape, _tables(USUAL), figures, pdus)
+    _read(samples, np.zeros(1, np.int64), (0, 0.0), samples.reshape(1, 1), shape, _tables(USUAL), _room(0, 0))
 
 
 class ClearReader:
@@ -230,12 +252,12 @@ class ClearReader:
 
     def _starts(self, waiting: deque[Preamble], sweep: str, searched_to: int) -> list[int]:
         """Two places for each preamble that is worth a try, and then the place of the next."""
-        starts, last, most = list[int](), searched_to - _SHORTEST, self._credit // _EARNED_BY + 1
-        for one in waiting:
-            if not (most := most - 1) or one.form is not TYPE_A or one.sweep != sweep or one.position > last:
-                return [*starts, one.position]
+        starts, last = list[int](), searched_to - _SHORTEST
+        for one in islice(waiting, self._credit // _EARNED_BY):
+            if one.form is not TYPE_A or one.sweep != sweep or one.position > last:
+                break
             starts += one.position, round(one.centroid)
-        return [*starts, 1 << 62]
+        return [*starts, waiting[count].position if (count := len(starts) // 2) < len(waiting) else 1 << 62]
 
     def read(
         self, line: Tape, waiting: deque[Preamble], searched_to: int, limit: float, shape: Array, check: Check
@@ -249,19 +271,20 @@ class ClearReader:
         conventions = self._adoption.only("A") if _is_loaded() or self._read_in_steps >= _WORTH_LOADING else None
         if conventions is None or len(starts := self._starts(waiting, conventions.chirp, searched_to)) == 1:
             return None
-        figures = np.empty((len(starts) // 2, PARTS + SHAPE_PARTS))
-        room = np.empty((len(line.data) // SYMBOL + len(figures)) * _MOST_BYTES_A_SYMBOL, np.uint8)
+        counts, figures, pdus = results = _room(len(starts) // 2, len(line.data))
         places, limits = np.array(starts) - line.start, (searched_to - line.start, limit)
-        count, why = _read(line.data, places, limits, self._restart, shape, _tables(conventions), figures, room)
-        pdus, frames, pdu_start = room[: int(figures[count - 1, _PDU_END]) if count else 0].tobytes(), [], 0
-        for preamble, row in zip(waiting, (figures[:count] / _IN_UNITS).tolist(), strict=False):
-            pdu = pdus[pdu_start : (pdu_start := int(row[_PDU_END]))]
-            if not (is_proven := check(pdu)) and (is_proven is False or row[_WORST] * SAFE_MARGIN > 1):
-                why = _IN_VAIN
+        count, why = _read(line.data, places, limits, self._restart, shape, _tables(conventions), results)
+        protocols, symbols, lengths, ends = counts[:count].T.tolist()
+        joined, rows = pdus[: ends[-1] if count else 0].tobytes(), (figures[:count] / _IN_UNITS).tolist()
+        each = [joined[start:end] for start, end in pairwise([0, *ends])]
+        positions, proofs = [one.centroid for one in islice(waiting, count)], list(map(check, each))
+        run = ClearRun(conventions, positions, protocols, symbols, lengths, each, proofs, rows)
+        for frame, proof in enumerate(() if all(proofs) else proofs):
+            if not proof and (proof is False or rows[frame][_WORST] * SAFE_MARGIN > 1):
+                run, count, why = run.part(slice(frame)), frame, _IN_VAIN
                 break
-            frames.append((preamble.centroid, _EMPTY + int(row[SYMBOLS]) * SYMBOL, pdu, bool(is_proven), row))
-        self._credit = min(self._credit + len(frames), _MOST_CREDIT) >> (why == _IN_VAIN)
-        stopped_at = waiting[len(frames)] if len(frames) < len(figures) else None
+        self._credit = min(self._credit + count, _MOST_CREDIT) >> (why == _IN_VAIN)
+        stopped_at = waiting[count] if count < len(figures) else None
         self._refused = None if why == _UNFINISHED else stopped_at
         self._awaited = (stopped_at, searched_to) if why == _UNFINISHED else (None, 0)
-        return ClearRun(conventions, frames) if frames else None
+        return run if count else None

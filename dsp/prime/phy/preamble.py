@@ -67,8 +67,11 @@ def _train(power: Array, n: int) -> tuple[int, int]:
 
 
 @kernel
-def _find_peaks(power: Array, first: int, last: int) -> Array:
-    """A row for each: its place, its strongest path, its centroid, its score, and its number of chirps."""
+def _find_peaks(power: Array, first: int, last: int, origin: int, train_end: int) -> tuple[Array, int]:
+    """A row for each: its place in `power`, its strongest path and centroid in the stream, its score and its chirps.
+
+    `power` starts at `origin` in the stream. Also returns where the last train of chirps ends, since no peak counts in one.
+    """
     found, count = np.empty(((last - first) // _APART + 1, 5), np.float64), 0
     for stride in range(first, last, _APART):
         highest = filled(0.0)
@@ -78,16 +81,19 @@ def _find_peaks(power: Array, first: int, last: int) -> Array:
             if _score(power, n) <= WORTH_TRYING or not _is_peak(power, n):
                 continue
             start, chirps = _train(power, n)
+            if origin + start < train_end:
+                continue
+            train_end = origin + start + chirps * CHIRP - _APART if chirps > 1 else train_end
             weight, moment, score = 1e-9, 0.0, 0.0
             for middle in range(start, start + chirps * CHIRP, CHIRP):
                 score += _score(power, middle) / chirps
                 for away in range(-GUARD, GUARD + 1):
                     own = max(power[middle + away] - 0.04, 0.0)
                     weight, moment = weight + own, moment + own * away
-            found[count, 0], found[count, 1] = start, start + (power[n + 1] > power[n])
-            found[count, 2], found[count, 3], found[count, 4] = start + moment / weight, score, chirps
+            found[count, 0], found[count, 1] = start, origin + start + (power[n + 1] > power[n])
+            found[count, 2], found[count, 3], found[count, 4] = origin + (start + moment / weight), score, chirps
             count += 1
-    return found[:count]
+    return found[:count], train_end
 
 
 class PreambleFinder:
@@ -119,15 +125,11 @@ class PreambleFinder:
         return sorted(found, key=attrgetter("position"))
 
     def _peaks(self, sweep: str, power: Array, first: int, last: int) -> list[Preamble]:
-        found, origin, train_end = [], self._start, self._train_ends[sweep]
-        for place, strongest, centroid, score, count in _find_peaks(power, first, last).tolist():
-            if origin + (n := int(place)) < train_end:
-                continue
-            form = TYPE_A if count == 1 else TYPE_B
-            if form is TYPE_B:
-                self._train_ends[sweep] = train_end = origin + n + TYPE_B.chirps * CHIRP - _APART
-            found.append(Preamble(origin + int(strongest), origin + centroid, score, form, sweep, power, n))
-        return found
+        rows, self._train_ends[sweep] = _find_peaks(power, first, last, self._start, self._train_ends[sweep])
+        return [
+            Preamble(int(strongest), centroid, score, TYPE_A if chirps == 1.0 else TYPE_B, sweep, power, int(place))
+            for place, strongest, centroid, score, chirps in rows.tolist()
+        ]
 
 
 def find_all(samples: Array, start: int) -> list[Preamble]:

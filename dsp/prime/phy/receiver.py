@@ -123,10 +123,8 @@ class Receiver:
             return False
         self._ready += [*(held.heard for held in self._held), run]
         self._held = []
-        for _, length, _, is_proven, _ in run.frames:
-            self._may_teach |= not is_proven
-            start = waiting.popleft().position
-            self.silence.leave_out(start, start + length)
+        self._may_teach |= not all(run.proofs)
+        self.silence.leave_out([(start := waiting.popleft().position, start + length) for length in run.lengths])
         return True
 
     def _take_next(self) -> bool:
@@ -193,7 +191,7 @@ class Receiver:
         first, frame_type = lead or preamble, "BC" if lead else preamble.form.name
         length = preamble.form.length(self._fit.header.symbols if self._fit else 0) + (BC_LEAD if lead else 0)
         start, end = first.position, first.position + length
-        self.silence.leave_out(start, end)
+        self.silence.leave_out([(start, end)])
         if self._stages is not None:
             self._complete_stages(self._stages, preamble, start, length)
         recovered = self._collisions.was_hidden(start, end)

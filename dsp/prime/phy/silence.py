@@ -35,12 +35,13 @@ class Silence:
         self._explained_to = start + ((until - start) // CHIRP - 4) * CHIRP
         self._bursts += [start + place for place in spread.rises(self._line.read(start, until - start))]
 
-    def leave_out(self, start: int, end: int) -> None:
-        if start - self._explained_to >= _SHORTEST_SEARCHED:
-            self._explain(start)
-        self._busy.append((start, end))
-        if end > self._explained_to:
-            self._explained_to = end
+    def leave_out(self, spans: list[tuple[int, int]]) -> None:
+        self._busy += spans
+        for start, end in spans:
+            if start - self._explained_to >= _SHORTEST_SEARCHED:
+                self._explain(start)
+            if end > self._explained_to:
+                self._explained_to = end
 
     def bursts(self, until: int) -> list[int]:
         """Those since the last call."""

@@ -24,7 +24,7 @@ def in_runs(monkeypatch):
 
     def counted(*arguments):
         if run := read(*arguments):
-            counts.append(len(run.frames))
+            counts.append(len(run.pdus))
         return run
 
     monkeypatch.setattr(ClearReader, "read", counted)
