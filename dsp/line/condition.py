@@ -37,7 +37,8 @@ class LineCondition:
         self._band_hz, self._cell_s = band_hz, cell / baseband_hz
         self._envelope, self._changes = Envelope(baseband_hz, cell), Changes(band_hz)
         self._format: tuple[float, float | None] | None = None
-        self._windows: list[Array] = []
+        self._windows: list[Array] = []  # stretches of whole windows
+        self._gathered = 0  # windows
         self._reading, self._interval, self._earlier = spectrum.Average(), spectrum.Average(), spectrum.Average()
         self._reading_s: float | None = None
         self._start_s = self._now_s = self._allowance = 0.0
@@ -50,31 +51,36 @@ class LineCondition:
         if (wanted := (first.rate_hz, first.center_hz if first.is_complex else None)) != self._format:
             self._format, self._analyser = wanted, _analyser(self._band_hz, *wanted)
             self._reading, self._interval, self._earlier = (spectrum.Average() for _ in range(3))
-            self._windows = []
+            self._windows, self._gathered = [], 0
 
     def hear(self, start_s: float, baseband: Array, idle: Array) -> None:
         """`start_s` is from the stretch's start. `baseband` is rid of tones, and `idle` has a flag for each cell."""
         self._envelope.add(self._start_s + start_s, baseband, idle)
-        self._now_s, size = self._start_s + start_s + len(idle) * self._cell_s, self._analyser.size
+        self._now_s = self._start_s + start_s + len(idle) * self._cell_s
         self._reading_s = self._start_s + start_s if self._reading_s is None else self._reading_s
         eager = 4 if self._interval.count + self._earlier.count < 2 * _AT_ONCE else 1  # a capture may be short
         self._allowance = min(self._allowance + eager * _WINDOWS_PER_S * len(idle) * self._cell_s, 2 * _AT_ONCE)
-        cell = self._cell_s * self._rate_hz  # in raw samples
+        self._gather(start_s * self._rate_hz, idle)
+        if self._gathered >= _AT_ONCE:
+            self._measure()
+
+    def _gather(self, start: float, idle: Array) -> None:
+        """Takes raw windows from the idle stretches, as far as the allowance goes. `start` and `cell` are in raw samples."""
+        size, cell, allowed = self._analyser.size, self._cell_s * self._rate_hz, int(self._allowance)
+        left, windows_a_cell = allowed, cell / size
         for stretch in re.finditer(b"\1{%d,}" % math.ceil(size / cell - 1e-6), idle.tobytes()):
-            if self._allowance < 1:
+            if not left:
                 break
             first, last = stretch.span()
-            count = int(min((last - first) * cell / size + 1e-6, self._allowance))
-            place = round(start_s * self._rate_hz + first * cell)
-            if count and len(samples := self._recall(place, count * size)) == count * size:
+            count = whole if (whole := int((last - first) * windows_a_cell + 1e-6)) < left else left
+            if len(samples := self._recall(round(start + first * cell), count * size)) == count * size:
                 self._windows.append(samples)
-                self._allowance -= count
-        if sum(map(len, self._windows)) >= _AT_ONCE * size:
-            self._measure()
+                left -= count
+        self._allowance, self._gathered = self._allowance - (allowed - left), self._gathered + allowed - left
 
     def _measure(self) -> None:
         measured = self._analyser.measure(self._windows)
-        self._windows = []
+        self._windows, self._gathered = [], 0
         self._interval.add(*measured)
         self._reading.add(*measured)
         since_s = self._reading_s or 0.0

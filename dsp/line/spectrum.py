@@ -42,29 +42,28 @@ class Analyser:
         self._window = (window * np.sqrt((1 if self._is_complex else 2) / (window**2).sum() / self.size)).astype(
             np.float32
         )
-        reach = self.size // 2
-        bins = np.arange(1 - reach, reach) if self._is_complex else np.arange(3, reach)
-        frequencies_hz = bins * self._bin_hz + (center_hz or 0)
+        middle = self.size // 2
+        if self._is_complex:
+            self._window[1::2] *= -1  # which puts the centre in the middle bin
+        bins = np.arange(1, self.size) if self._is_complex else np.arange(3, middle)
+        frequencies_hz = (bins - middle * self._is_complex) * self._bin_hz + (center_hz or 0)
         shown = (frequencies_hz > band_hz[0] - _BESIDE_HZ) & (frequencies_hz < band_hz[1] + _BESIDE_HZ)
-        self._bins, self._frequencies_hz = bins[shown], frequencies_hz[shown]
-        around = np.pad(np.arange(len(self._bins)), _AROUND, "reflect")
+        self._bins, self._frequencies_hz = slice(bins[shown][0], bins[shown][-1] + 1), frequencies_hz[shown]
+        around = np.pad(np.arange(len(self._frequencies_hz)), _AROUND, "reflect")
         self._around = np.lib.stride_tricks.sliding_window_view(around, 2 * _AROUND + 1)
         self._in_band = slice(*np.searchsorted(self._frequencies_hz, (band_hz[0], np.nextafter(band_hz[1], np.inf))))
 
     def measure(self, stretches: list[Array]) -> tuple[Array, int]:
         """The sum of the quiet windows' spectra, and their count. Each stretch holds whole windows."""
+        windows = np.concatenate(stretches).reshape(-1, self.size)
         if fft.has_size(self.size):
-            windows = np.concatenate(stretches, dtype=np.complex64).reshape(-1, self.size)
-            spectra = fft.transform(windows, self._window).take(self._bins, axis=1)
+            spectra = fft.transform(windows.astype(np.complex64, copy=False), self._window)
         else:
-            transform = np.fft.fft if self._is_complex else np.fft.rfft
-            spectra = transform(np.concatenate(stretches).reshape(-1, self.size) * self._window).take(
-                self._bins, axis=1
-            )
-        sizes = np.abs(spectra)
+            spectra = (np.fft.fft if self._is_complex else np.fft.rfft)(windows * self._window)
+        sizes = np.abs(spectra[:, self._bins])
         loudness = np.sqrt(sizes[:, self._in_band]).sum(axis=1)  # of roots, so that a tone has little say
         quiet = sizes[loudness <= _LOUD**0.25 * sorted(loudness.tolist())[len(loudness) // 4]]
-        return (quiet * quiet).sum(axis=0).astype(float), len(quiet)
+        return np.add.reduce(quiet * quiet, dtype=float), len(quiet)
 
     def _floors(self, powers: Array) -> Array:
         floors: Array = np.sort(powers[self._around], axis=1)[:, _AROUND] + 1e-30

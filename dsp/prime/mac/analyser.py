@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from gridsniff.dsp.line.stations import Shape
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.connections import Connections
-from gridsniff.dsp.prime.mac.dissect import Dissection, dissect, fitting_versions
+from gridsniff.dsp.prime.mac.dissect import Dissection, dissect, dissect_beacon, dissect_generic, fitting_versions
 from gridsniff.dsp.prime.mac.integrity import Key, Subnets, Verdict, is_generic
 from gridsniff.dsp.prime.mac.topology import Topology
 from gridsniff.dsp.stream import Fields, Record
@@ -127,17 +127,19 @@ class Analyser:
         if heard.on_proof:
             heard.on_proof()
         model, now = self.topology.model_at(key, heard.listened_s, heard.time_s)
-        dissection = dissect(heard.pdu, version or model.version)
-        assert dissection
+        if version:  # only a beacon's check tells that
+            dissection = dissect_beacon(heard.pdu, version)
+        else:
+            dissection = dissect_generic(heard.pdu, model.version)
+            dissection.mac["sna"] = self.subnets.known.get(key)
+            self._connections.follow(model.name, dissection, heard.listened_s)
         mac = dissection.mac
-        if "sna" not in mac:
-            mac["sna"] = self.subnets.known.get(key)
         mac["subnet"] = model.name
-        self._connections.follow(model.name, dissection, heard.listened_s)
-        sender = model.hear(mac, now)
-        if sender:
+        if (sender := model.hear(mac, now)) is None:
+            mac["sender"] = None
+        else:
+            mac["sender"] = sender.address
             sender.sent_frame(heard.quality, heard.shape)
-        mac["sender"] = sender.address if sender else None
         return self._frame(heard, "ok", dissection)
 
     def _frame(self, heard: HeardPdu, integrity: str, dissection: Dissection | None) -> list[Record]:

@@ -113,8 +113,11 @@ def _generic_as(pdu: bytes, version: str) -> Dissection:
     return Dissection(mac, packets, position)
 
 
-def _best_generic(pdu: bytes, usual: Dissection | None) -> Dissection:
-    """`usual` is the reading as the subnet's version, which does not fit."""
+def dissect_generic(pdu: bytes, version: str | None) -> Dissection:
+    """As the subnet's `version`, if that fits or no other does."""
+    usual = _generic_as(pdu, version) if version else None
+    if usual is not None and usual.unread is None:
+        return usual
     fitting = fitting_versions(pdu)
     if len(fitting) == 1:
         return _generic_as(pdu, fitting[0])
@@ -127,17 +130,20 @@ def _best_generic(pdu: bytes, usual: Dissection | None) -> Dissection:
     return best
 
 
+def dissect_beacon(pdu: bytes, version: str | None) -> Dissection:
+    fields = layouts.BEACONS[version or V13].read(pdu)
+    del fields["ht"]
+    named = {name: fields.pop(name) for name in ("sna", "sid", "level")}
+    return Dissection({"type": "beacon", "version": version, **named, "fields": fields})
+
+
 def dissect(pdu: bytes, version: str | None = None) -> Dissection | None:
     """None if the bytes are no MAC PDU. `version` settles what the PDU itself leaves open."""
     if is_generic(pdu):
-        usual = _generic_as(pdu, version) if version else None
-        return usual if usual and usual.unread is None else _best_generic(pdu, usual)
+        return dissect_generic(pdu, version)
     kind = layouts.header_type(pdu)
     if kind == layouts.BEACON and len(pdu) == layouts.BEACON_BYTES:
-        fields = layouts.BEACONS[version or V13].read(pdu)
-        del fields["ht"]
-        named = {name: fields.pop(name) for name in ("sna", "sid", "level")}
-        return Dissection({"type": "beacon", "version": version, **named, "fields": fields})
+        return dissect_beacon(pdu, version)
     if kind == layouts.PROMOTION_NEEDED and len(pdu) == layouts.PROMOTION_NEEDED_BYTES:
         fields = layouts.PROMOTION_NEEDED_PDU.read(pdu)
         del fields["ht"]
