@@ -52,6 +52,8 @@ class LineCondition:
             self._format, self._analyser = wanted, _analyser(self._band_hz, *wanted)
             self._reading, self._interval, self._earlier = (spectrum.Average() for _ in range(3))
             self._windows, self._gathered = [], 0
+            cells = math.ceil(self._analyser.size / (self._cell_s * first.rate_hz) - 1e-6)
+            self._long_enough = re.compile(b"\1{%d,}" % cells)  # for a window
 
     def hear(self, start_s: float, baseband: Array, idle: Array) -> None:
         """`start_s` is from the stretch's start. `baseband` is rid of tones, and `idle` has a flag for each cell."""
@@ -68,7 +70,7 @@ class LineCondition:
         """Takes raw windows from the idle stretches, as far as the allowance goes. `start` and `cell` are in raw samples."""
         size, cell, allowed = self._analyser.size, self._cell_s * self._rate_hz, int(self._allowance)
         left, windows_a_cell = allowed, cell / size
-        for stretch in re.finditer(b"\1{%d,}" % math.ceil(size / cell - 1e-6), idle.tobytes()):
+        for stretch in self._long_enough.finditer(idle.tobytes()):
             if not left:
                 break
             first, last = stretch.span()

@@ -48,7 +48,8 @@ _MOST_CREDIT = 64 * _EARNED_BY
 _SHORTEST, _FIRST_WINDOW = TYPE_A.length(1), CHIRP + GUARD // 2
 _HEADER_BITS, _PDU_FROM_BIT = bit_count(TYPE_A), 14
 _MOST_BYTES_A_SYMBOL = 3 * STEPS // 8
-_UNCLEAR, _IN_VAIN, _UNFINISHED = range(3)  # the second: only its payload showed that it is not clear
+# Why a frame was not read. In vain: only its payload showed that it is not clear. Overlaid: a chirp lies in it.
+_UNCLEAR, _IN_VAIN, _UNFINISHED, _OVERLAID = range(4)
 _WORTH_LOADING = 500  # frames; a short capture is read in steps sooner than the kernel is loaded, let alone compiled
 # A row of figures: the five of `quality.published`, the worst symbol's error over what the scheme bears,
 # and the power in each part of the band. A row of counts: protocol, symbols, samples, and where the PDU ends.
@@ -154,10 +155,12 @@ def _read(
         width, has_code, first = schemes[protocol, 0], schemes[protocol, 1], schemes[protocol, 2]
         size, length = symbols * STEPS * width, (HEADER_SYMBOLS + symbols) * SYMBOL
         used, end = (size >> has_code) - 8 * pad_bytes, position + CHIRP + length
-        if not _passes(head, terms) or used <= 8 or following < end - 2 * GUARD:
+        if not _passes(head, terms) or used <= 8:
             return frame, _UNCLEAR
         if end > searched_to:
             return frame, _UNFINISHED
+        if following < end - 2 * GUARD:
+            return frame, _OVERLAID
         if following >= end + 2 * CHIRP and _runs_on(line, end, limit):
             return frame, _UNCLEAR
 
@@ -235,8 +238,9 @@ class ClearReader:
         self._restart = transmitter.symbol_turns(HEADER_SYMBOLS + MAX_SYMBOLS, channel_number).conj().reshape(-1, 1)
         self._credit = _MOST_CREDIT // 4  # in frames
         self._read_in_steps = 0
-        self._refused: Preamble | None = None
-        self._awaited: tuple[Preamble | None, int] = None, 0
+        self._stopped_at: Preamble | None = None
+        self._overlay: Preamble | None = None
+        self._awaited_to: int | None = None
 
     def note(self, frame: Frame) -> None:
         """One that the other readers read."""
@@ -248,7 +252,14 @@ class ClearReader:
 
     def awaits(self, preamble: Preamble, searched_to: int) -> bool:
         """Whether this frame seemed clear, and its end is still to come."""
-        return preamble is self._awaited[0] and searched_to == self._awaited[1]
+        return preamble is self._stopped_at and searched_to == self._awaited_to
+
+    def is_overlaid(self, waiting: deque[Preamble]) -> bool:
+        """Whether the first frame was left only for the second preamble, which lies in it."""
+        return len(waiting) > 1 and waiting[0] is self._stopped_at and waiting[1] is self._overlay
+
+    def try_again(self) -> None:
+        self._stopped_at = None
 
     def _starts(self, waiting: deque[Preamble], sweep: str, searched_to: int) -> list[int]:
         """Two places for each preamble that is worth a try, and then the place of the next."""
@@ -266,7 +277,7 @@ class ClearReader:
 
         The line must run on for two chirps' length after `searched_to`.
         """
-        if waiting[0] is self._refused or self.awaits(waiting[0], searched_to):
+        if waiting[0] is self._stopped_at and self._awaited_to in (None, searched_to):
             return None
         conventions = self._adoption.only("A") if _is_loaded() or self._read_in_steps >= _WORTH_LOADING else None
         if conventions is None or len(starts := self._starts(waiting, conventions.chirp, searched_to)) == 1:
@@ -284,7 +295,7 @@ class ClearReader:
                 run, count, why = run.part(slice(frame)), frame, _IN_VAIN
                 break
         self._credit = min(self._credit + count, _MOST_CREDIT) >> (why == _IN_VAIN)
-        stopped_at = waiting[count] if count < len(figures) else None
-        self._refused = None if why == _UNFINISHED else stopped_at
-        self._awaited = (stopped_at, searched_to) if why == _UNFINISHED else (None, 0)
+        self._stopped_at = waiting[count] if count < len(figures) else None
+        self._overlay = waiting[count + 1] if why == _OVERLAID else None
+        self._awaited_to = searched_to if why == _UNFINISHED else None
         return run if count else None

@@ -75,7 +75,7 @@ class Receiver:
     def _work(self) -> Iterator[Heard | ClearRun]:
         self._demodulator.earn(self._tones.onto(self._line, *self._input))
         self._input = []
-        self._demodulator.payloads.has_tones = self._tones.is_busy or float(self._noise.shape.max()) > _PEAKED
+        self._demodulator.payloads.has_tones = self._tones.is_busy or max(self._noise.shape.tolist()) > _PEAKED
         self._waiting.extend(self._finder.advance())
         while True:
             # Verified frames are handed on together, since one job at a time stays in the processor's caches.
@@ -127,10 +127,23 @@ class Receiver:
         self.silence.leave_out([(start := waiting.popleft().position, start + length) for length in run.lengths])
         return True
 
+    def _is_false(self, preamble: Preamble) -> bool:
+        """Whether it is faint and leads nothing. A frame's own symbols now and then resemble a chirp."""
+        if preamble.score >= SURELY_A_CHIRP or any(one.form is TYPE_B for one in self._waiting):
+            return False
+        samples = self._symbols(preamble, TYPE_A.header_symbols)
+        if samples is None or isinstance(samples, str) or not self._is_searched_to(preamble.position + BC_LEAD + CHIRP):
+            return False
+        return isinstance(self._demodulator.headers.read(preamble, None, samples, self._noise.shape, None), str)
+
     def _take_next(self) -> bool:
         """False to wait for samples."""
         preamble, reader = self._waiting[0], self._demodulator.clear
         if reader and self._take_clear(reader):
+            return True
+        if reader and not self._fit and reader.is_overlaid(self._waiting) and self._is_false(self._waiting[1]):
+            del self._waiting[1]
+            reader.try_again()
             return True
         if reader and self._end is None and reader.awaits(preamble, self._finder.searched_to):
             return False

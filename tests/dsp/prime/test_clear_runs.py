@@ -75,6 +75,13 @@ def test_weak_damaged_and_hidden_frames_end_a_run(in_runs):
     assert frames[71].fields["phy"]["recovered"] and sum(in_runs) > 50
 
 
+def test_a_frame_whose_symbols_resemble_a_chirp_stays_in_a_run(in_runs, monkeypatch):
+    retries, try_again = [], ClearReader.try_again
+    monkeypatch.setattr(ClearReader, "try_again", lambda reader: retries.append(try_again(reader)))
+    assert len(assert_alike(lines.blocks(lines.frames(150, length=280)))) == 150
+    assert len(retries) > 1 and sum(in_runs) > 140
+
+
 def test_frames_with_no_check_stay_in_a_run_and_a_neighbour_is_learnt_from_them(in_runs):
     sent = lines.frames(120, lines.ALL_SCHEMES[3:4], 20)
     neighbours = islice(traffic.random_frames(lines.ALL_SCHEMES[3:4], 20, sna=bytes(range(6))), 3)
