@@ -14,6 +14,10 @@ from gridsniff.dsp.stream import Array
 
 _FRACTION_BITS = 32
 ONE = 1 << _FRACTION_BITS
+_MOST_DRIFT = (
+    ONE // 60
+)  # of a step from one sample, up to which a straight line errs about as little as the nearest row
+_FROM_MIDDLE = (np.arange(LANES) // 2 - 3.5).astype(np.float32)  # each lane's output, of eight
 
 
 @lru_cache(maxsize=8)
@@ -63,23 +67,33 @@ def _interpolate(values: Array, table: Array, shift: int, position: int, step: i
 
 
 @kernel
-def _interpolate_short(values: Array, table: Array, shift: int, position: int, step: int, result: Array) -> None:
-    """The same for a table of one vector's width and a result of whole vectors, which needs no loop over the taps."""
+def _interpolate_in_step(values: Array, table: Array, shift: int, position: int, step: int, result: Array) -> None:
+    """The same for a step of nearly one sample, a table of one vector's width and a result of whole vectors.
+
+    Eight outputs take eight neighbouring inputs for each tap, so no lanes need adding up. Their fractional delays differ
+    so little that a straight line through two of the table's rows gives them all. It may read a sample too far either way.
+    """
+    rows_apart, drift = 1 / (1 << shift), step - ONE
+    spread = load(_FROM_MIDDLE, 0) * (drift * rows_apart)
     for done in range(0, len(result), LANES):
-        a = b = c = d = filled(0.0)
-        for _ in range(4):
-            one, other = _weighed(values, table, position, shift, 0), _weighed(values, table, position + step, shift, 0)
-            a, b, c, d, position = b, c, d, folded(one, other), position + 2 * step
-        store(result, done, folded(folded(a, b), folded(c, d)))
+        middle, early, late = position + (7 * drift >> 1), filled(0.0), filled(0.0)
+        first, row = 2 * (middle >> _FRACTION_BITS), np.uint64((middle & ONE - 1) >> shift)
+        for tap in range(0, LANES, 2):
+            inputs = load(values, first + tap)
+            early, late = early + inputs * table[row, tap], late + inputs * table[row + np.uint64(1), tap]
+        store(result, done, early + (late - early) * (spread + (middle & (1 << shift) - 1) * rows_apart))
+        position += 8 * step
 
 
-def _interpolate_into(samples: Array, table: Array, position: int, step: int, result: Array) -> None:
+def _interpolate_into(
+    samples: Array, table: Array, position: int, step: int, result: Array, in_step: bool = False
+) -> None:
     values, parts = samples.view(np.float32), result.view(np.float32)
     shift = _FRACTION_BITS + 1 - (len(table) - 1).bit_length()
-    if table.shape[1] == LANES:
-        done = len(parts) & -LANES
-        _interpolate_short(values, table, shift, position, step, parts[:done])
-        position, parts = position + done // 2 * step, parts[done:]
+    if in_step and (end := (len(parts) & -LANES) - LANES) > LANES:
+        _interpolate(values, table, shift, position, step, parts[:LANES])
+        _interpolate_in_step(values, table, shift, position + 8 * step, step, parts[LANES:end])
+        position, parts = position + end // 2 * step, parts[end:]
     _interpolate(values, table, shift, position, step, parts)
 
 
@@ -93,14 +107,20 @@ def interpolate(samples: Array, table: Array, position: int, step: int, count: i
 
 
 class Resampler:
-    def __init__(self, in_hz: float, out_hz: float, pass_hz: float, stop_hz: float | None = None) -> None:
-        """Keeps +-pass_hz. By default it rejects just what would alias or image into that band."""
+    def __init__(
+        self, in_hz: float, out_hz: float, pass_hz: float, stop_hz: float | None = None, *, is_sliced: bool = False
+    ) -> None:
+        """Keeps +-pass_hz. By default it rejects just what would alias or image into that band.
+
+        Input that `is_sliced` is always cut at the same places, so it may go a quicker way whose small errors depend on them.
+        """
         stop_hz = stop_hz or min(in_hz, out_hz) - pass_hz
         self._table = lowpass_table(pass_hz / in_hz, max(stop_hz, 1.03 * pass_hz) / in_hz)
         self._length = self._table.shape[1] // 2
         self._held: Array = np.zeros(self._length // 2 - 1, np.complex64)
         self._position = 0  # of the next output, from the first sample held
         self._step = round(in_hz / out_hz * ONE)
+        self._in_step = is_sliced and 2 * self._length == LANES and abs(self._step - ONE) <= _MOST_DRIFT
 
     def _outputs_before(self, sample: int) -> int:
         return max(0, -((self._position - sample * ONE) // self._step))
@@ -116,7 +136,8 @@ class Resampler:
         # Only the first outputs need what was held, so the rest of the samples are not copied.
         head, early = np.concatenate((self._held, samples[: self._length])), self._outputs_before(held)
         _interpolate_into(head, self._table, self._position, step, result[:early])
-        _interpolate_into(samples, self._table, self._position + early * step - held * ONE, step, result[early:])
+        onward = self._position + early * step - held * ONE
+        _interpolate_into(samples, self._table, onward, step, result[early:], self._in_step)
         self._position += len(result) * step
         used = min(self._position // ONE, held + len(samples))
         self._held = head[used:] if used < held else samples[used - held :].copy()

@@ -52,7 +52,7 @@ class IsdbtDecoder(SlicedDecoder):
         require_cover(first.rate_hz, first.center_hz if first.is_complex else None)
         # Announced with the next samples: at the end of a file, the lock was not lost.
         self._pending_events = self._drop("samples were lost") if self._reception else []
-        self._resampler = Resampler(first.rate_hz, RATE_HZ, _PASS_HZ)
+        self._resampler = Resampler(first.rate_hz, RATE_HZ, _PASS_HZ, is_sliced=True)
         self._tape, self._start_s, self._level_unit = Tape(), first.offset_s, "dB" + first.unit
         self._tones = tones.ToneRemover()
         self._tape.start = -tones.HOP  # the tone remover's delay

@@ -48,9 +48,11 @@ def test_resampler_gives_the_same_however_its_input_is_cut(rate, size):
     np.testing.assert_allclose(in_pieces(Resampler(rate, 64e6 / 63, 240e3), noise, size), whole, atol=1e-5)
 
 
-def test_the_short_filter_keeps_the_band_with_no_delay():
-    result = Resampler(1e8 / 99, 64e6 / 63, 240e3).process(tone(214e3 * 99 / 1e8, 5003))
-    assert np.abs(result - tone(214e3 * 63 / 64e6, len(result)))[10:].max() < 5e-3
+@pytest.mark.parametrize("rate", [0.96e6, 1e6, 1e8 / 99, 1.032e6])
+@pytest.mark.parametrize("is_sliced", [False, True])
+def test_the_short_filter_keeps_the_band_with_no_delay(rate, is_sliced):
+    result = in_pieces(Resampler(rate, 64e6 / 63, 240e3, is_sliced=is_sliced), tone(214e3 / rate, 5003), 1001)
+    assert np.abs(result - tone(214e3 * 63 / 64e6, len(result)))[10:-10].max() < 5e-3
 
 
 def test_a_tape_never_writes_over_what_it_has_handed_out():
