@@ -61,7 +61,7 @@ class Reception:
         tracker.steer(equaliser.delay)
         self._tape.drop_before(round(tracker.position) - self.geometry.symbol)
         self._totals["batches"] += 1
-        self._totals["power"] += float(np.vdot(fresh, fresh).real) / count
+        self._totals["power"] += tracker.power
         self._totals["noise"] += equaliser.noise * self.geometry.carriers
         gains = equaliser.process(rows)
         with_last, self._held = joined[-4 * len(gains) - 1 : -4], joined[-5:]

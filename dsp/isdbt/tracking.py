@@ -19,11 +19,13 @@ _LEAST_COHERENCE = 0.25
 
 
 @kernel
-def _carriers(samples: Array, timing: tuple[float, ...], shape: tuple[int, ...], turns: Array, carriers: Array) -> None:
+def _carriers(
+    samples: Array, timing: tuple[float, ...], shape: tuple[int, ...], turns: Array, carriers: Array
+) -> float:
     """An FFT of each symbol, from the middle of its guard, and turned as if it began at the useful part.
 
     The first useful part is at `body`. `offset` cycles a sample are taken out, with `phase` cycles at `body`.
-    `carriers` has the shape (symbol, width).
+    `carriers` has the shape (symbol, width). Returns their power in a symbol, on average.
     """
     (body, period, phase, offset), (size, guard, count) = timing, shape
     work, spin = np.empty(2 * size, np.complex64), np.empty(size, np.complex64)
@@ -31,6 +33,7 @@ def _carriers(samples: Array, timing: tuple[float, ...], shape: tuple[int, ...],
     for n in range(0, size, LANES):
         store_split(spin, n, run * (1 / size))
         run *= onward
+    powers = filled(0.0)
     for symbol in range(len(carriers)):
         start = max(0, int(body + period * symbol - guard / 2 + 0.5))
         for n in range(0, size, LANES):
@@ -42,6 +45,9 @@ def _carriers(samples: Array, timing: tuple[float, ...], shape: tuple[int, ...],
             run *= onward
         for k in range(count, carriers.shape[1]):
             carriers[symbol, k] = 0
+        for k in range(0, carriers.shape[1], LANES):
+            powers += power(load(carriers, symbol * carriers.shape[1] + k))
+    return float(total(powers) / len(carriers))
 
 
 @kernel
@@ -100,6 +106,7 @@ class Tracker:
         self._offset, self._period = found.offset, float(geometry.symbol)
         self._phase = self._slew = 0.0
         self._updates = 0
+        self.power = 0.0  # of the symbols that were last read
 
     @property
     def offset_hz(self) -> float:
@@ -118,7 +125,7 @@ class Tracker:
         geometry = self.geometry
         timing = self.position - tape.start, self._period + self._slew, self._phase, self._offset
         shape = geometry.fft_size, geometry.guard, geometry.carriers
-        _carriers(tape.data, timing, shape, fft.twiddles(geometry.fft_size), carriers)
+        self.power = _carriers(tape.data, timing, shape, fft.twiddles(geometry.fft_size), carriers)
         return _pilot_rows(carriers, geometry.pilots)
 
     def guard_coherence(self, tape: Tape, count: int) -> float:
