@@ -2,11 +2,13 @@
 
 - A `range` loop counts as one in C does. A step of zero is not refused.
 - An array's length and elements come straight from its fields.
-- Only values that hold memory have their references counted.
+- A variable that is set once needs no room on the stack.
+- Only values that hold memory have their references counted, and not those that the caller lends.
 - A square is a product, and a complex product is written out.
 """
 
 import operator
+from collections import Counter
 from functools import cache
 from typing import Any
 
@@ -21,7 +23,7 @@ _INDEX = cgutils.intp_t
 
 
 @cache
-def _is_counted(model: Any) -> bool:
+def _holds_memory(model: Any) -> bool:
     return any(one.has_nrt_meminfo() for one in model.traverse_models())
 
 
@@ -32,6 +34,16 @@ def _names_an_element(array: Any, index: Any) -> bool:
 
 
 class LeanLowering(lowering.Lower):  # type: ignore[misc]
+    def init(self) -> None:
+        super().init()
+        steps = [step for block in self.blocks.values() for step in block.find_insts(ir.Assign)]
+        once = {name for name, count in Counter(step.target.name for step in steps).items() if count == 1}
+        self._lent = once & {step.target.name for step in steps if isinstance(step.value, ir.Arg)}
+        self._singly_assigned_vars |= self._lent | {name for name in once if not self._is_counted(self.typeof(name))}
+
+    def _is_counted(self, kind: Any) -> bool:
+        return _holds_memory(self._model(kind))
+
     def _model(self, kind: Any) -> Any:
         return self.context.data_model_manager[kind]
 
@@ -49,11 +61,11 @@ class LeanLowering(lowering.Lower):  # type: ignore[misc]
         return value
 
     def incref(self, kind: Any, value: Any) -> None:
-        if _is_counted(self._model(kind)):
+        if self._is_counted(kind):
             super().incref(kind, value)
 
     def decref(self, kind: Any, value: Any) -> None:
-        if _is_counted(self._model(kind)):
+        if self._is_counted(kind):
             super().decref(kind, value)
 
     def lower_block(self, block: Any) -> None:
@@ -62,9 +74,15 @@ class LeanLowering(lowering.Lower):  # type: ignore[misc]
         for step in block.body:
             self.loc = step.loc
             if isinstance(step, ir.Del):
-                if _is_counted(self._model(self.typeof(step.value))):
+                if step.value not in self._lent and self._is_counted(self.typeof(step.value)):
                     self.delvar(step.value)
-            elif isinstance(step, ir.Assign) and not isinstance(step.value, ir.Arg):
+            elif isinstance(step, ir.Assign) and step.target.name in self._lent:
+                given, kinds = (
+                    self.fnargs[step.value.index],
+                    map(self.typeof, ("arg." + step.value.name, step.target.name)),
+                )
+                self.storevar(self.context.cast(self.builder, given, *kinds), step.target.name)
+            elif isinstance(step, ir.Assign):
                 kind = self.typeof(step.target.name)
                 is_code = isinstance(kind, types.Function | types.Module)
                 value = self.context.get_dummy_value() if is_code else self.lower_assign(kind, step)

@@ -70,6 +70,9 @@ class _LinkedLibrary(_Library):
         """Its caller's module does that."""
 
     def _finalize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.linkage == binding.Linkage.external:
+                function.linkage = "linkonce_odr"  # which numba would set on a copy
         self._finalized = True
 
 

@@ -1,3 +1,4 @@
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -120,6 +121,21 @@ def test_loops_and_elements_equal_pythons(limits, monkeypatch):
     own, twin = (np.arange(21.0).reshape(3, 7) for _ in range(2))
     assert walk(own, *limits) == walk.py_func(twin, *limits)
     assert own.tolist() == twin.tolist()
+
+
+@kernel
+def either(first, second, wanted):
+    chosen = first
+    for _ in range(wanted):
+        chosen = second[1:]
+    return chosen, first
+
+
+def test_arrays_that_a_kernel_is_lent_are_neither_leaked_nor_freed():
+    first, second = np.zeros(3), np.ones(3)
+    before = sys.getrefcount(first), sys.getrefcount(second)
+    assert [either(first, second, wanted)[0].tolist() for wanted in range(3)] == [[0, 0, 0], [1, 1], [1, 1]]
+    assert (sys.getrefcount(first), sys.getrefcount(second)) == before
 
 
 @kernel

@@ -69,7 +69,8 @@ def _follow(
         return 0.0, 0.0, known
     sums, count = _quiet_powers(carriers_of(windows, FFT_SIZE, restart, 0.0))
     reading = _sum(sums) / count
-    known = min(count + (0 if reading < floor / 4 else known), _MEMORY)
+    known = 0 if reading < floor / 4 else known
+    known = min(known + count, _MEMORY)
     for k in range(CARRIERS):
         mean[k] += (sums[k] - mean[k] * count) / known
     if known >= _FEWEST:
