@@ -13,6 +13,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from statistics import median_high
 
 from gridsniff.hw.bitscope import registers
 from gridsniff.hw.bitscope.clock import WRAP, ScopeClock
@@ -146,7 +147,7 @@ class SerialScope:
         steps = round(timeout_s / registers.TIMEOUT_STEP_S) if timeout_s <= _LONGEST_TIMEOUT_S else 0
         self._asked_s = self._now_s()
         self._link.naps.expect_reply(self._asked_s, self._leisure_s)
-        self._written["Timeout"], command = steps, registers.write_command("Timeout", steps) + _ARM
+        command = self._changes({"Timeout": steps}) + _ARM
         (self._armed_stamp,) = _fields(_ARMED, await self._command(command, _ARMED_BYTES))
         self._link.naps.end()
         self._armed_s = self._clock.armed(self._armed_stamp, self._asked_s, self._now_s())
@@ -156,15 +157,14 @@ class SerialScope:
         if (rate_hz := setup.rate_hz or self._own_rate_hz) != self._rate_hz:
             self._sample_at(rate_hz)
         self._cut_short, self._timed_s, self._leisure_s, length_s = False, None, setup.leisure_s, self._ring_s
-        lead_s = sorted(self._leads_s)[len(self._leads_s) // 2]
+        lead_s = median_high(self._leads_s)
         if setup.trigger_v is not None:
             before = min(STALE_SAMPLES + round(setup.pretrigger_s / self._period_s), BUFFER_SAMPLES // 4)
             trigger = _comparator(setup.trigger_v, setup.on_edge, before, BUFFER_SAMPLES - before)
             await self._apply(setup.span_v, trigger)
             began_s, length_s = await self._start(0.0), float("inf")
         elif setup.end_s is not None and self.longest_trace_s:
-            if self._applied != (setup.span_v, _NEVER):
-                await self._apply(setup.span_v, _NEVER)
+            await self._apply(setup.span_v, _NEVER)
             wanted_s = setup.end_s - self._now_s() - lead_s
             self._timed_s = length_s = min(max(wanted_s, self._ring_s), self.longest_trace_s)
             began_s = await self._start(length_s)
@@ -210,8 +210,7 @@ class SerialScope:
 
     async def dump(self) -> Samples:
         command = registers.write_command("SampleAddress", (self._address - self._count) % BUFFER_SAMPLES) + b">A"
-        if self._written.get("DumpCount") != self._count:
-            command = self._changes({"DumpCount": self._count}) + command
+        command = self._changes({"DumpCount": self._count}) + command
         self._link.naps.expect_dump(self._now_s(), self._count, self._leisure_s > 0)
         codes = await self._command(command, self._count)
         self._link.naps.dump_came(self._now_s())
