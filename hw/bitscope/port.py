@@ -24,21 +24,25 @@ _ADVICE = {
 }
 
 
+def _read(descriptor: int) -> bytes | None:
+    """None if it would have to wait."""
+    try:
+        return os.read(descriptor, _MOST_BYTES)
+    except BlockingIOError:
+        return None
+    except OSError:
+        return b""
+
+
 def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link:
     """A link over an open descriptor, which `release` closes."""
     loop = asyncio.get_running_loop()
     naps = loop.flexible if isinstance(loop, Loop) else {}
 
     def receive() -> None:
-        try:
-            data = os.read(descriptor, _MOST_BYTES)
-        except BlockingIOError:
-            return
-        except OSError:
-            data = b""
-        if data:
+        if data := _read(descriptor):
             link.feed(data)
-        else:
+        elif data is not None:
             loop.remove_reader(descriptor)
             link.fail(end_means)
 
@@ -50,11 +54,8 @@ def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link
             loop.add_reader(descriptor, receive)
 
     def after_nap() -> None:
-        try:
-            data = os.read(descriptor, _MOST_BYTES)
-        except OSError:
-            data = b""  # an empty tty reads the same as one that is gone, so only `receive` can tell
-        if link.feed(data) and (nap := link.naps.next(loop.time())):
+        # An empty tty reads the same as one that is gone, so only `receive` can tell.
+        if link.feed(_read(descriptor) or b"") and (nap := link.naps.next(loop.time())):
             naps[after_nap] = nap
         else:
             loop.add_reader(descriptor, receive)
