@@ -1,8 +1,9 @@
-"""Copies of real signals that take one pass, where numpy would take several."""
+"""Copies of signals that take fewer passes than numpy would."""
 
 import numpy as np
 
 from gridsniff.dsp.jit import kernel
+from gridsniff.dsp.jit.lanes import LANES, filled, load, store, total
 from gridsniff.dsp.stream import Array
 
 
@@ -31,3 +32,20 @@ def centred(codes: Array, zero: float, step: float, offset: float, weight: float
     for n in range(len(codes)):
         values[n] = np.float32(codes[n]) * factor - less
     return values, offset
+
+
+@kernel
+def less_mean(samples: Array, offset: complex, weight: float, result: Array) -> complex:
+    """Complex samples less a running mean, into `result`. Returns that: `offset`, moved by `weight` towards their own."""
+    sums, rest, whole = filled(0j), 0j, len(samples) & -LANES
+    for n in range(0, whole, LANES):
+        sums += load(samples, n)
+    for n in range(whole, len(samples)):
+        rest += samples[n]
+    mean: complex = (total(sums) + rest) * (1 / len(samples))
+    offset += (mean - offset) * weight
+    for n in range(0, whole, LANES):
+        store(result, n, load(samples, n) - offset)
+    for n in range(whole, len(samples)):
+        result[n] = samples[n] - offset
+    return offset

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gridsniff.dsp.blocks import loops, preamble_search
+from gridsniff.dsp.blocks.copies import less_mean
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.pulses import pulse_taps
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
@@ -20,6 +21,7 @@ ROLLOFF = 0.35
 _SEARCH_SYMBOLS = 2048
 _LEAST_FIT, _SURE_FIT = 0.55, 0.7
 _LOSS_GROUPS = 8  # so many bad groups in a row end a burst
+_LOOK_AHEAD = (_LOSS_GROUPS + 4) * loops.GROUP  # symbols past a burst's end, to see a loss that began before it
 _TAPPED_SYMBOLS = 1 << 15
 # The largest that any run of symbols can make the waveform at 8 samples each, against its RMS.
 PEAK = float(np.abs(np.pad(pulse_taps(8, ROLLOFF), (0, 7))).reshape(-1, 8).sum(axis=0).max())
@@ -86,14 +88,11 @@ class BurstDecoder(SlicedDecoder):
         self._found: list[Track] = []
         self._train: Guess | None = None
         self._free_from = -float("inf")  # bursts that start before this have been dealt with
-        self._offset, self._heard = np.complex64(0), 0
+        self._offset, self._heard = 0j, 0
 
     def _process(self, samples: Array) -> list[Record]:
         self._heard = min(self._heard + len(samples), 1 << 21)
-        self._offset += ((some := samples[::7]).sum() / len(some) - self._offset) * np.float32(
-            len(samples) / self._heard
-        )
-        np.subtract(samples, self._offset, out=self._tape.spare(len(samples)))
+        self._offset = less_mean(samples, self._offset, len(samples) / self._heard, self._tape.spare(len(samples)))
         self._tape.claim(len(samples))
         return self._run(None)
 
@@ -184,7 +183,8 @@ class BurstDecoder(SlicedDecoder):
         piece = round(512 * track.guess.samples_per_symbol)
         while len(fresh):
             # In growing pieces, since a short burst needs little of what is waiting.
-            samples, fresh, piece = fresh[:piece], fresh[piece:], 4 * piece
+            size = min(piece, round((track.wanted - track.count + _LOOK_AHEAD) * track.guess.samples_per_symbol))
+            samples, fresh, piece = fresh[:size], fresh[size:], 4 * piece
             if track.stages is not None and "samples" not in track.stages:
                 track.stages["samples"] = samples.conj() if track.guess.conjugated else samples
             track.mixer.process(samples.conj() if track.guess.conjugated else samples, track.mixed.spare(len(samples)))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gridsniff.dsp.blocks import correlator, fft
-from gridsniff.dsp.blocks.copies import centred, zero_padded
+from gridsniff.dsp.blocks.copies import centred, less_mean, zero_padded
 from gridsniff.dsp.blocks.decimator import RealDecimator
 from gridsniff.dsp.blocks.impairments import gaussian
 from gridsniff.dsp.blocks.impulses import blanked
@@ -87,6 +87,9 @@ def test_upsampling_is_accurate_near_nyquist(inputs, count):
 
 
 def test_the_copies_equal_their_twins():
+    samples, result = gaussian(np.random.default_rng(1), 37, True) + np.complex64(2j), np.empty(37, np.complex64)
+    mean = less_mean(samples, 1 + 0j, 0.25, result)
+    assert mean == pytest.approx(0.75 + 0.25 * samples.mean()) and result == pytest.approx(samples - mean, abs=1e-6)
     codes = np.frombuffer(np.random.default_rng(0).bytes(1001), np.uint8)
     volts = (codes - 127.5) * 0.02
     values, offset = centred(codes, 127.5, 0.02, 0.3, 0.25)
