@@ -169,3 +169,8 @@ def test_the_decimator_equals_a_mixer_and_a_resampler():
     plain = 2 * np.concatenate((resampler.process(Mixer(-65e3, 250e3).process(samples)), resampler.flush()))
     assert abs(len(quick) - len(plain)) <= 1
     np.testing.assert_allclose(quick[:2200], plain[:2200], atol=1e-4)
+
+
+def test_the_decimator_refuses_a_filter_that_its_rows_cannot_hold():
+    with pytest.raises(ValueError, match="too wide"):
+        RealDecimator(250e3, 65e3, 31e3, 1.0)
