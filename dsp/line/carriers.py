@@ -30,13 +30,9 @@ def smooth_noise(raw: Array, count: float, reach: int) -> Array:
     return smooth
 
 
-def shape_in_db(powers: list[float]) -> list[float]:
-    """From their mean."""
+def channel_shape(gain: Array) -> list[float]:
+    """Of each sixth of the band, in dB from their mean."""
+    parts = gain[: len(gain) - len(gain) % SHAPE_PARTS].reshape(SHAPE_PARTS, -1)
+    powers = np.vecdot(parts, parts).real.tolist()
     mean = sum(powers) / SHAPE_PARTS + 1e-30
     return [10 * math.log10((power + 1e-30) / mean) for power in powers]
-
-
-def channel_shape(gain: Array) -> list[float]:
-    """Of each sixth of the band."""
-    parts = gain[: len(gain) - len(gain) % SHAPE_PARTS].reshape(SHAPE_PARTS, -1)
-    return shape_in_db(np.vecdot(parts, parts).real.tolist())

@@ -7,7 +7,7 @@ from functools import partial
 
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
-from gridsniff.dsp.line.carriers import channel_shape, shape_in_db
+from gridsniff.dsp.line.carriers import channel_shape
 from gridsniff.dsp.line.clock import StreamClock
 from gridsniff.dsp.line.condition import LineCondition
 from gridsniff.dsp.line.metrics import Overlaps, Tally
@@ -189,7 +189,7 @@ class PrimeDecoder(SlicedDecoder):
         for position, protocol, symbols, length, pdu, _, figures in zip(*run[1:], strict=True):
             offset_s, quality = self._offset_s(position), self._quality(figures[PUBLISHED])
             phy = _phy("A", channel, BY_PROTOCOL[protocol], symbols, length)
-            own_time_s, shape = None if time_s is None else time_s + offset_s, partial(shape_in_db, figures[PARTS:])
+            own_time_s, shape = None if time_s is None else time_s + offset_s, figures[PARTS:].copy
             records += hear(HeardPdu(pdu, offset_s, listened_s + offset_s, own_time_s, phy, quality, shape))
         self._doubt_others(run.conventions)
         self.conventions.confirm("A", run.conventions, run.proofs.count(True))

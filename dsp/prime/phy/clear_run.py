@@ -52,7 +52,7 @@ _MOST_BYTES_A_SYMBOL = 3 * STEPS // 8
 _UNCLEAR, _IN_VAIN, _UNFINISHED, _OVERLAID = range(4)
 _WORTH_LOADING = 500  # frames; a short capture is read in steps sooner than the kernel is loaded, let alone compiled
 # A row of figures: the five of `quality.published`, the worst symbol's error over what the scheme bears,
-# and the power in each part of the band. A row of counts: protocol, symbols, samples, and where the PDU ends.
+# and the shape of the channel. A row of counts: protocol, symbols, samples, and where the PDU ends.
 PUBLISHED, _WORST, PARTS = slice(0, 5), 5, 6
 _IN_UNITS = np.array([10, 10, 10, 1e6, 10, 1] + [1] * SHAPE_PARTS)
 _COUNTS = 4
@@ -121,6 +121,17 @@ def _published(snr: float, mer: float, level: float, ber: float, has_code: bool,
     """The twin of `quality.published`, times _IN_UNITS: a kernel's division is not exact."""
     usable = snr if has_code else min(snr, mer)
     return _tenths(snr), _tenths(mer), _tenths(level), float(math.floor(ber * 1e6 + 0.5)), _tenths(usable / needed)
+
+
+@kernel
+def _shape(gain: Array, figures: Array, frame: int) -> None:
+    """The twin of `channel_shape`."""
+    mean = 1e-30
+    for part in range(SHAPE_PARTS):
+        figures[frame, PARTS + part] = own = total(power(load(gain, part * LANES)))
+        mean += own / SHAPE_PARTS
+    for part in range(PARTS, PARTS + SHAPE_PARTS):
+        figures[frame, part] = 10 * math.log10((figures[frame, part] + 1e-30) / mean)
 
 
 @kernel
@@ -195,8 +206,7 @@ def _read(
             figures[frame, _WORST] = max(figures[frame, _WORST], errors[symbol] * needed[protocol])
         for n, figure in enumerate(_published(snr, mer, level, ber, has_code > 0, needed[protocol])):
             figures[frame, n] = figure
-        for part in range(SHAPE_PARTS):
-            figures[frame, PARTS + part] = total(power(load(gain, part * LANES)))
+        _shape(gain, figures, frame)
     return len(figures), _UNCLEAR
 
 
