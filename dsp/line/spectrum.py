@@ -55,10 +55,10 @@ class Analyser:
 
     def measure(self, stretches: list[Array]) -> tuple[Array, int]:
         """The sum of the quiet windows' spectra, and their count. Each stretch holds whole windows."""
-        windows = np.concatenate(stretches).reshape(-1, self.size)
         if fft.has_size(self.size):
-            spectra = fft.transform(windows.astype(np.complex64, copy=False), self._window)
+            spectra = fft.transform(np.concatenate(stretches, dtype=np.complex64).reshape(-1, self.size), self._window)
         else:
+            windows = np.concatenate(stretches).reshape(-1, self.size)
             spectra = (np.fft.fft if self._is_complex else np.fft.rfft)(windows * self._window)
         sizes = np.abs(spectra[:, self._bins])
         loudness = np.sqrt(sizes[:, self._in_band]).sum(axis=1)  # of roots, so that a tone has little say

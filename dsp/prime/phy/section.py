@@ -46,8 +46,12 @@ def _steps(coded: Array, places: Array, scrambler: Array, symbols: int, bits: in
         for n in range(len(coded)):
             air[places[np.uint64(start + n)]] = coded[n] ^ scrambler[np.uint64(start + n)]
     for symbol in range(symbols):
-        for k in range(STEPS):
-            steps[symbol, k] = step_of(air, (symbol * STEPS + k) * bits, bits)
+        if bits == 1:  # as in every header; this loop vectorises
+            for k in range(STEPS):
+                steps[symbol, k] = air[np.uint64(symbol * STEPS + k)] << 2
+        else:
+            for k in range(STEPS):
+                steps[symbol, k] = step_of(air, (symbol * STEPS + k) * bits, bits)
     return steps
 
 
