@@ -184,13 +184,14 @@ class PrimeDecoder(SlicedDecoder):
         }
 
     def _hear_run(self, run: ClearRun, channel: int) -> list[Record]:
-        records, hear = [], self._analyser.hear
         listened_s, time_s = self._clock.listened_s(0.0), self._time_at(0.0)  # at offset 0
+        pdus = []
         for position, protocol, symbols, length, pdu, _, figures in zip(*run[1:], strict=True):
             offset_s, quality = self._offset_s(position), self._quality(figures[PUBLISHED])
             phy = _phy("A", channel, BY_PROTOCOL[protocol], symbols, length)
             own_time_s, shape = None if time_s is None else time_s + offset_s, figures[PARTS:].copy
-            records += hear(HeardPdu(pdu, offset_s, listened_s + offset_s, own_time_s, phy, quality, shape))
+            pdus.append(HeardPdu(pdu, offset_s, listened_s + offset_s, own_time_s, phy, quality, shape))
+        records = self._analyser.hear_all(pdus)
         self._doubt_others(run.conventions)
         self.conventions.confirm("A", run.conventions, run.proofs.count(True))
         self._tally.busy_s += sum(run.lengths) / RATE_HZ / len(self._channels)

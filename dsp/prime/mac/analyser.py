@@ -1,10 +1,11 @@
 """Turns PDUs, from a receiver or a log, into frame records and events."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
-from gridsniff.dsp.line.stations import Shape
+from gridsniff.dsp.line.stations import Moment, Shape
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.connections import Connections
 from gridsniff.dsp.prime.mac.dissect import Dissection, dissect, dissect_beacon, dissect_generic, fitting_versions
@@ -70,13 +71,24 @@ class Analyser:
         if key and integrity == "ok":
             self.subnets.add(key, version and layouts.BEACONS[version].read(pdu)["sna"])
             if not self._held:
-                return self._proven(heard, key, version)
+                return self._proven((heard,), key, version)
         elif integrity == "unchecked" and is_generic(pdu) and fitting_versions(pdu):
             doubtful = not self.subnets.witness(pdu, heard.clear)
         if not doubtful and not self._held:
             return self._records(heard, verdict if integrity != "unchecked" else self.subnets.check(pdu))
         self._held.append((heard, doubtful))
         return self._release(heard.offset_s)
+
+    def hear_all(self, run: Iterable[HeardPdu]) -> list[Record]:
+        """The same as hearing each. Generic PDUs that one subnet verifies in a row share the looking up of it."""
+        records, check = [], self.subnets.check
+        for (integrity, key, version), alike in groupby(run, lambda heard: check(heard.pdu)):
+            if key and integrity == "ok" and not version and not self._held:
+                self.subnets.add(key)
+                records += self._proven(list(alike), key, None)
+            else:
+                records += [record for heard in alike for record in self.hear(heard)]
+        return records
 
     def advance(self, offset_s: float, listened_s: float) -> list[Record]:
         records = self._release(offset_s)
@@ -106,7 +118,7 @@ class Analyser:
     def _records(self, heard: HeardPdu, verdict: Verdict) -> list[Record]:
         integrity, key, version = verdict
         if key and integrity == "ok":
-            return self._proven(heard, key, version)
+            return self._proven((heard,), key, version)
         if heard.needs_proof:
             failure = {"reason": "header_crc", "duration_s": (heard.phy or {}).get("duration_s")}
             return [Record("failure", heard.offset_s, failure)]
@@ -120,29 +132,35 @@ class Analyser:
                 key = key if key in self.subnets.known else None
             mac.setdefault("sna", self.subnets.known.get(key) if key else None)
             mac["subnet"], mac["sender"] = key.name if key else None, None
-        return self._frame(heard, integrity, dissection)
+        return [self._frame(heard, integrity, dissection), *self._events(heard.offset_s)]
 
-    def _proven(self, heard: HeardPdu, key: Key, version: str | None) -> list[Record]:
+    def _proven(self, run: Sequence[HeardPdu], key: Key, version: str | None) -> list[Record]:
         """Only a PDU that passed its CRC-32 may change what is known of the subnet."""
-        if heard.on_proof:
-            heard.on_proof()
-        model, now = self.topology.model_at(key, heard.listened_s, heard.time_s)
-        if version:  # only a beacon's check tells that
-            dissection = dissect_beacon(heard.pdu, version)
-        else:
-            dissection = dissect_generic(heard.pdu, model.version)
-            dissection.mac["sna"] = self.subnets.known.get(key)
-            self._connections.follow(model.name, dissection, heard.listened_s)
-        mac = dissection.mac
-        mac["subnet"] = model.name
-        if (sender := model.hear(mac, now)) is None:
-            mac["sender"] = None
-        else:
-            mac["sender"] = sender.address
-            sender.sent_frame(heard.quality, heard.shape)
-        return self._frame(heard, "ok", dissection)
+        records, topology, sna = [], self.topology, self.subnets.known.get(key)
+        model = topology.model_at(key, run[0].listened_s)
+        for heard in run:
+            if heard.on_proof:
+                heard.on_proof()
+            now = Moment(topology.advance(heard.listened_s), heard.time_s)
+            if version:  # only a beacon's check tells that
+                dissection = dissect_beacon(heard.pdu, version)
+            else:
+                dissection = dissect_generic(heard.pdu, model.version)
+                dissection.mac["sna"] = sna
+                self._connections.follow(model.name, dissection, heard.listened_s)
+            mac = dissection.mac
+            mac["subnet"] = model.name
+            if (sender := model.hear(mac, now)) is None:
+                mac["sender"] = None
+            else:
+                mac["sender"] = sender.address
+                sender.sent_frame(heard.quality, heard.shape)
+            records.append(self._frame(heard, "ok", dissection))
+            if topology.events:
+                records += self._events(heard.offset_s)
+        return records
 
-    def _frame(self, heard: HeardPdu, integrity: str, dissection: Dissection | None) -> list[Record]:
+    def _frame(self, heard: HeardPdu, integrity: str, dissection: Dissection | None) -> Record:
         mac = dissection.mac if dissection else None
         fields = {
             "phy": heard.phy,
@@ -153,5 +171,4 @@ class Analyser:
         }
         if self._headers_only:
             _withhold(fields, heard.pdu, dissection)
-        record = Record("frame", heard.offset_s, fields, None, heard.time_s)
-        return [record, *self._events(heard.offset_s)] if self.topology.events else [record]
+        return Record("frame", heard.offset_s, fields, None, heard.time_s)

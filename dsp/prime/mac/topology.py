@@ -5,7 +5,6 @@ from dataclasses import asdict
 from functools import partial
 
 from gridsniff.dsp.errors import InputError, require_version
-from gridsniff.dsp.line.stations import Moment
 from gridsniff.dsp.prime.mac.integrity import Key, Subnets
 from gridsniff.dsp.prime.mac.stations import Station
 from gridsniff.dsp.prime.mac.subnet import Subnet
@@ -40,18 +39,20 @@ class Topology:
         model = self._models.get(key) if key else None
         return model.version if model else None
 
-    def advance(self, listened_s: float) -> None:
+    def advance(self, listened_s: float) -> float:
+        """Returns that time on the clock which runs on across restarts."""
         if (clock_s := self._restored_s + listened_s) > self._clock_s:
             self._clock_s = clock_s
         if self._clock_s - self._checked_s >= _CHECK_EVERY_S:
             self._checked_s = self._clock_s
             for model in self._models.values():
                 model.check_silence(self._clock_s, self._silence_s)
+        return clock_s
 
-    def model_at(self, key: Key, listened_s: float, time_s: float | None) -> tuple[Subnet, Moment]:
+    def model_at(self, key: Key, listened_s: float) -> Subnet:
         """For a frame that is heard then."""
         self.advance(listened_s)
-        return self._model(key), Moment(self._restored_s + listened_s, time_s)
+        return self._model(key)
 
     def margins_db(self) -> list[float]:
         """Of the meters that are heard directly."""

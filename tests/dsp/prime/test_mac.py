@@ -328,3 +328,18 @@ def test_any_bytes_come_out_once_in_order_as_json(heard):
     frames = listener.hear(*heard) + [record.fields for record in listener.analyser.flush() if record.kind == "frame"]
     assert [frame["mpdu"] for frame in frames] == [one.hex() for one in heard]
     json.dumps([frames, listener.analyser.topology.describe()], allow_nan=False)
+
+
+@pytest.mark.parametrize("known", [(), (SNA,), (SNA, OTHER)])
+def test_a_run_gives_what_its_pdus_give_one_by_one(known):
+    chance, subnet = random.Random(5), SimulatedSubnet(6, 2)
+    pdus = [sent for _ in range(30) for sent, _ in subnet.exchange()]
+    extras = [pdu("ALV", bytes(3), sna=sna, lnid=lnid) for sna in (SNA, OTHER) for lnid in range(1, 9)]
+    for extra in (*extras, flipped(extras[0], 9), b"no MAC PDU", *(sent for sent, _ in subnet.beacons(0))):
+        pdus.insert(chance.randrange(len(pdus)), extra)
+    heard = [HeardPdu(one, 3.0 * n, 3.0 * n, None, None, {"snr_db": 9.0 + n % 5}) for n, one in enumerate(pdus)]
+    singly, together = Listener(known).analyser, Listener(known).analyser
+    expected = [record for one in heard for record in singly.hear(one)] + singly.flush()
+    assert together.hear_all(heard) + together.flush() == expected
+    assert together.topology.save() == singly.topology.save()
+    assert sum(record.fields.get("integrity") == "ok" for record in expected) > len(pdus) / 2
