@@ -23,22 +23,31 @@ _TRACEBACK = 192  # deep enough for the code punctured to 7/8
 def _emit_steps(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     metrics, words = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(2))
     i32, i64, half = ir.IntType(32), ir.IntType(64), ir.VectorType(ir.IntType(16), 32)
+    octets = ir.VectorType(ir.IntType(8), STATES)
     starts, count = cgutils.unpack_tuple(builder, arguments[2]), arguments[3]
 
     def shuffle(first: Any, second: Any, lanes: list[int]) -> Any:
         return builder.shuffle_vector(first, second, ir.VectorType(i32, len(lanes))(lanes))
 
-    def survivor(from_low: Any, from_high: Any, decisions: Any) -> Any:
-        high_wins = builder.icmp_signed(">", from_high, from_low)
-        builder.store(builder.bitcast(high_wins, i32), decisions)
-        return builder.select(high_wins, from_high, from_low)
+    def survivor(from_low: Any, from_high: Any) -> tuple[Any, Any]:
+        """The better metric, and a margin that is negative where the high state wins."""
+        best = builder.select(builder.icmp_signed(">", from_high, from_low), from_high, from_low)
+        return best, builder.sub(from_low, from_high)
+
+    def signs_in_turn(even: Any, odd: Any) -> Any:
+        """Each margin's upper byte has its sign, so one lane can hold two states'."""
+        upper_bytes = builder.or_(builder.lshr(even, half([8] * 32)), builder.and_(odd, half([-256] * 32)))
+        return builder.bitcast(builder.icmp_signed("<", builder.bitcast(upper_bytes, octets), octets(None)), i64)
 
     def step(word: Any, own: list[Any]) -> None:
-        scores = builder.bitcast(builder.load(word), ir.VectorType(half.element, 4))
-        branch = shuffle(scores, scores, [2 * int(x) + int(y) for x, y in BUTTERFLY_BITS.T])
-        (low, high), decisions = map(builder.load, own), builder.bitcast(word, i32.as_pointer())
-        even = survivor(builder.add(low, branch), builder.sub(high, branch), decisions)
-        odd = survivor(builder.sub(low, branch), builder.add(high, branch), builder.gep(decisions, [i32(1)]))
+        # Each group of eight lanes picks from its own copy of the word: moves between groups are slow on AVX2.
+        one = builder.bitcast(builder.load(word), ir.VectorType(i64, 1))
+        scores = builder.bitcast(shuffle(one, one, [0] * 8), half)
+        picks = [lane // 8 * 8 + 2 * int(x) + int(y) for lane, (x, y) in enumerate(BUTTERFLY_BITS.T)]
+        branch, (low, high) = shuffle(scores, scores, picks), map(builder.load, own)
+        even, even_margin = survivor(builder.add(low, branch), builder.sub(high, branch))
+        odd, odd_margin = survivor(builder.sub(low, branch), builder.add(high, branch))
+        builder.store(signs_in_turn(even_margin, odd_margin), word)
         for n, pointer in enumerate(own):
             builder.store(shuffle(even, odd, [16 * n + lane // 2 + 32 * (lane % 2) for lane in range(32)]), pointer)
 
@@ -83,7 +92,7 @@ def _score(soft: Array, words: Array, start: int) -> None:
 
 @kernel
 def _forward(metrics: Array, soft: Array) -> Array:
-    """One word a step: bit j tells where state 2j came from, bit 32+j where state 2j+1 did."""
+    """One word a step: bit j tells where state j came from."""
     words = np.empty(len(soft) // 2, np.int64)
     _score(soft, words, 0)
     _steps(metrics, words, (0,), len(words))
@@ -116,25 +125,25 @@ def _forward_in_halves(metrics: Array, soft: Array, words: Array) -> Array:
 
 
 @kernel
-def _before(decisions: Array, places: Array, step: int, place: int) -> int:
-    """A place is a state's bit in a word of decisions. Notes this step's, and gives the one before it."""
-    places[np.uint64(step)] = place
+def _before(decisions: Array, states: Array, step: int, state: int) -> int:
+    """Notes this step's state, and gives the one before it."""
+    states[np.uint64(step)] = state
     word: int = decisions[np.uint64(step)]
-    return (place >> 1 & 15 | (place & 1) << 5) | (word >> (place & 63) & 1) << 4
+    return state >> 1 | (word >> (state & 63) & 1) << 5
 
 
 @kernel
 def _trace_back(decisions: Array, state: int) -> Array:
     """Each step waits for the last, so both halves are traced at once. The true path is then followed until it meets the guess."""
-    places, half = np.empty(len(decisions), np.uint8), len(decisions) // 2
-    place, guess, step = state >> 1 | (state & 1) << 5, 0, len(decisions) - 1
+    states, half = np.empty(len(decisions), np.uint8), len(decisions) // 2
+    guess, step = 0, len(decisions) - 1
     for early in range(half - 1, -1, -1):
-        place, guess, step = _before(decisions, places, step, place), _before(decisions, places, early, guess), step - 1
-    while step >= half or (step >= 0 and places[step] != place):
-        place, step = _before(decisions, places, step, place), step - 1
-    for n in range(len(places)):
-        places[n] >>= 5
-    return places
+        state, guess, step = _before(decisions, states, step, state), _before(decisions, states, early, guess), step - 1
+    while step >= half or (step >= 0 and states[step] != state):
+        state, step = _before(decisions, states, step, state), step - 1
+    for n in range(len(states)):
+        states[n] &= 1
+    return states
 
 
 @kernel

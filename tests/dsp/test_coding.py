@@ -67,6 +67,12 @@ def test_viterbi_does_not_overflow_on_saturated_input():
     assert (viterbi.decode((127 - 254 * convolutional.encode(bits).astype(int)).astype(np.int8)) == bits).all()
 
 
+def test_viterbi_equals_its_twin_where_margins_are_widest():
+    soft = np.random.default_rng(0).choice(np.array([-127, 127], np.int8), 3000)
+    soft[1000:2000] = 127 - 254 * convolutional.encode(message(494)).astype(int)
+    assert viterbi.decode(soft).tolist() == plain_viterbi(soft)
+
+
 def test_viterbi_meets_the_textbook_error_rate():
     bits = message(400_000)
     assert 2e-4 < np.mean(viterbi.decode(noisy(bits, 10 ** (-3 / 20))) != bits) < 7e-4  # Eb/N0 3 dB
