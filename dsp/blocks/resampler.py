@@ -14,9 +14,8 @@ from gridsniff.dsp.stream import Array
 
 _FRACTION_BITS = 32
 ONE = 1 << _FRACTION_BITS
-_MOST_DRIFT = (
-    ONE // 60
-)  # of a step from one sample, up to which a straight line errs about as little as the nearest row
+# While a step is this close to one sample, a straight line errs about as little as the nearest row.
+_MOST_DRIFT = ONE // 60
 _FROM_MIDDLE = (np.arange(LANES) // 2 - 3.5).astype(np.float32)  # each lane's output, of eight
 
 

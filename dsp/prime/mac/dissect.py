@@ -96,10 +96,8 @@ def _generic_as(pdu: bytes, version: str) -> Dissection:
         if version == V14:
             has_arq = bool(fields.pop("arq"))
             payload = _after_subheaders(fields, payload, has_arq)
-            start, is_control = (
-                stop - len(payload),
-                is_control and "reason" not in fields and not fields.get("encrypted"),
-            )
+            start = stop - len(payload)
+            is_control = is_control and "reason" not in fields and not fields.get("encrypted")
         if is_control:
             control.read_into(fields, name, payload, version, downlink)
         packets.append(Packet(fields, payload, start, has_arq))

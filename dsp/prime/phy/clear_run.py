@@ -195,12 +195,8 @@ def _read(
         pdu_start, pdu_end = pdu_end, pdu_end + HEADER_PDU_BYTES + used // 8 - has_code
         _pack(head, bits, pdus[pdu_start:pdu_end])
         ber = (head_wrong + wrong) / (header.stop + size * has_code)
-        counts[frame, 0], counts[frame, 1], counts[frame, 2], counts[frame, 3] = (
-            protocol,
-            symbols,
-            CHIRP + length,
-            pdu_end,
-        )
+        counts[frame, 0], counts[frame, 1] = protocol, symbols
+        counts[frame, 2], counts[frame, 3] = CHIRP + length, pdu_end
         figures[frame, _WORST] = 0
         for symbol in range(HEADER_SYMBOLS, len(errors)):
             figures[frame, _WORST] = max(figures[frame, _WORST], errors[symbol] * needed[protocol])
