@@ -30,7 +30,9 @@ class Mosquitto:
         self.process = None
 
     def start(self):
-        self.process = subprocess.Popen([find_mosquitto(), "-c", self.config], stderr=subprocess.DEVNULL)
+        program = find_mosquitto()
+        assert program, "Mosquitto is not installed: run `apt install mosquitto`"
+        self.process = subprocess.Popen([program, "-c", self.config], stderr=subprocess.DEVNULL)
         await_listener(self.port, self.process)
         return self
 
