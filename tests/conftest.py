@@ -4,7 +4,6 @@ import subprocess
 import pytest
 from hypothesis import settings
 
-from gridsniff.daemon.bench.local_broker import find_mosquitto
 from gridsniff.daemon.signals.table import SIGNALS
 from tests.support import GRIDSNIFF, cli, json_lines, warm
 from tests.support.broker import Collector, Mosquitto
@@ -48,8 +47,6 @@ def pytest_runtest_makereport(item, call):
 
 @pytest.fixture
 def mosquitto(tmp_path):
-    if not find_mosquitto():
-        pytest.skip("needs the package mosquitto")
     with Mosquitto(tmp_path) as broker:
         yield broker
 

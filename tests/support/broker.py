@@ -8,6 +8,7 @@ import subprocess
 import threading
 from contextlib import suppress
 
+import pytest
 from paho.mqtt import client as paho
 
 from gridsniff.daemon.bench.local_broker import await_listener, find_mosquitto, free_port
@@ -31,7 +32,8 @@ class Mosquitto:
 
     def start(self):
         program = find_mosquitto()
-        assert program, "Mosquitto is not installed: run `apt install mosquitto`"
+        if not program:
+            pytest.skip("needs the package mosquitto: run `apt install mosquitto`")
         self.process = subprocess.Popen([program, "-c", self.config], stderr=subprocess.DEVNULL)
         await_listener(self.port, self.process)
         return self
