@@ -1,6 +1,10 @@
-"""The service on a twentieth of a core, on a line whose every frame wants the coherent detector."""
+"""The service on a twentieth of a core, on a line whose every frame wants the coherent detector.
+
+A processor that is fast enough for that never sheds, and so misses "status says so". ARGS=30 gives it a thirtieth.
+"""
 
 import signal
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -14,7 +18,7 @@ from tests.support import lines
 from tests.support.broker import Mosquitto
 from tests.support.node import Node
 
-SHARE, SECONDS = 1 / 20, 90
+SHARE, SECONDS = 1 / (int(sys.argv[1]) if sys.argv[1:] else 20), 90
 
 
 def cpu_s(family):
