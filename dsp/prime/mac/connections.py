@@ -7,7 +7,8 @@ from collections import OrderedDict, deque
 from dataclasses import dataclass, field
 
 from gridsniff.dsp.bitfields import Malformed
-from gridsniff.dsp.prime.mac import dlms, layouts, reassembly
+from gridsniff.dsp.dlms.summary import summarise
+from gridsniff.dsp.prime.mac import layouts, reassembly
 from gridsniff.dsp.prime.mac.dissect import Dissection, Packet
 from gridsniff.dsp.prime.mac.subheaders import read_arq
 from gridsniff.dsp.stream import Fields
@@ -53,7 +54,7 @@ def _describe(segments: list[reassembly.Segment], kind: int | None) -> Fields:
     message: Fields = {"length": len(data), "segments": len(segments)}
     if kind == layouts.CONNECTION_432 and len(data) >= layouts.LLC_432.size:
         message["llc"] = layouts.LLC_432.read(data)
-        if summary := dlms.summarise(data[layouts.LLC_432.size :]):
+        if summary := summarise(data[layouts.LLC_432.size :]):
             message["dlms"] = summary
     return message
 

@@ -1,5 +1,6 @@
-"""Summarises a DLMS/COSEM APDU: its service and, for a plain request, what it addresses. Values are never read."""
+"""Summarises a DLMS/COSEM APDU: its service, its result and, for a plain request, what it addresses. Values are never read."""
 
+from gridsniff.dsp.dlms.results import result_of
 from gridsniff.dsp.stream import Fields
 
 _PLAIN = {
@@ -68,6 +69,8 @@ def summarise(apdu: bytes) -> Fields | None:
     if tag not in _PLAIN:
         return None
     summary: Fields = {"service": _PLAIN[tag], "ciphered": False}
+    if result := result_of(apdu):
+        summary["result"] = result
     if tag in _WITH_LIST and len(apdu) >= 3 + _DESCRIPTOR_BYTES:
         member = "method" if tag == 0xC3 else "attribute"
         if apdu[1] in (_NORMAL, _WITH_FIRST_BLOCK.get(tag)):

@@ -1,0 +1,1 @@
+"""DLMS/COSEM, the application layer that PRIME and G3 share."""
