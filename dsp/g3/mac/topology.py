@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 
 from gridsniff.dsp.errors import InputError, require_version
 from gridsniff.dsp.g3.mac.frames import BROADCAST, COORDINATOR
+from gridsniff.dsp.line.clock import BlindSpells
 from gridsniff.dsp.line.stations import HeardStation, Moment
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.units import share
@@ -62,6 +63,7 @@ class Topology:
         self._silence_s = silence_s
         self._pans: OrderedDict[str, Pan] = OrderedDict()
         self._clock_s = self._checked_s = self._restored_s = 0.0
+        self._blind_spells = BlindSpells()
         self.events: list[Fields] = []
 
     def _pan(self, name: str) -> Pan:
@@ -82,7 +84,7 @@ class Topology:
 
     def advance(self, listened_s: float) -> None:
         self._clock_s = max(self._clock_s, self._restored_s + listened_s)
-        if self._clock_s - self._checked_s < _CHECK_EVERY_S:
+        if self._clock_s - self._checked_s < _CHECK_EVERY_S or self._blind_spells.is_blind(self._clock_s):
             return
         self._checked_s = self._clock_s
         for name, pan in self._pans.items():
@@ -98,6 +100,9 @@ class Topology:
                     )
 
     def hear(self, name: str, sender: str, quality: Fields, time_s: float | None) -> None:
+        if blind_s := self._blind_spells.hear(self._clock_s):
+            for other in (one for pan in self._pans.values() for one in pan.stations.values()):
+                other.heard_s += blind_s
         station = self._station(name, sender)
         if station.silent:
             station.silent = False

@@ -15,6 +15,7 @@ from gridsniff.dsp.stream import Fields, Record
 from gridsniff.dsp.text import parse_address
 
 _MAX_HELD = 1024
+_NOT_PERSONAL = ("service", "ciphered", "result")
 
 
 @dataclass(slots=True)
@@ -46,7 +47,7 @@ def _withhold(fields: Fields, pdu: bytes, dissection: Dissection | None) -> None
         for packet in dissection.packets:
             packet.fields.pop("raw", None)
             if summary := packet.fields.get("message", {}).get("dlms"):
-                packet.fields["message"]["dlms"] = {"service": summary["service"], "ciphered": summary["ciphered"]}
+                packet.fields["message"]["dlms"] = {key: summary[key] for key in _NOT_PERSONAL if key in summary}
 
 
 class Analyser:
@@ -141,7 +142,7 @@ class Analyser:
         for heard in run:
             if heard.on_proof:
                 heard.on_proof()
-            now = Moment(topology.advance(heard.listened_s), heard.time_s)
+            now = Moment(topology.hear(heard.listened_s), heard.time_s)
             if version:  # only a beacon's check tells that
                 dissection = dissect_beacon(heard.pdu, version)
             else:

@@ -9,6 +9,7 @@ from gridsniff.dsp.units import share
 _MAC_FRAME_S = 276 * 2.24e-3
 _SEQUENCE = 32
 _UNKNOWN_PATIENCE_S = 900.0
+_ASKED_ENOUGH = 6
 _SAME_REPLY_S = 3.0  # a keep-alive relayed over several hops is one keep-alive
 
 
@@ -30,6 +31,10 @@ class Station(HeardStation):
     segments: int = 0
     retransmissions: int = 0
     keepalive_time_s: int | None = None  # as the base node set it
+    rxcnt: int | None = None  # in the base node's last keep-alive to it
+    ackid: int | None = None  # and in its last data packet
+    asked: int = 0  # keep-alives since its last sign of life
+    is_restless: bool = False  # it has changed its address before, or may have
 
     @property
     def address(self) -> str:
@@ -52,12 +57,11 @@ class Station(HeardStation):
             self.longest_keepalive_gap_s = max(gap_s, self.longest_keepalive_gap_s or 0)
         self.keepalive_s = now.clock_s
 
-    def patience_s(self, least_s: float | None) -> float:
-        """How long it may go unheard. The sniffer may well miss one answer, and its own record shows if it misses more."""
-        usual_s = 3 * min(self.keepalive_gap_s or 0, 4096)
-        if self.keepalive_time_s is None:
-            return max(least_s or _UNKNOWN_PATIENCE_S, usual_s)
-        return max(least_s or 0, usual_s, 2 * self.keepalive_time_s)
+    def patience_s(self, least_s: float | None, missed: float) -> float:
+        """How long it may show no sign of life. Unless it is heard to be asked, the `missed` share of frames lengthens that."""
+        own_s = _UNKNOWN_PATIENCE_S if self.keepalive_time_s is None else 2 * self.keepalive_time_s
+        own_s *= 1 if self.asked >= _ASKED_ENOUGH else 1 + 10 * min(missed, 0.5)
+        return max(least_s or 0, own_s, 3 * min(self.keepalive_gap_s or 0, 4096))
 
     def describe(self, clock_s: float) -> Fields:
         return {

@@ -14,14 +14,20 @@ from gridsniff.dsp.stream import Fields
 
 MAX_NODES = 4096
 _MULTICAST_LNID = UNREGISTERED_LNID - 1
+_ALL_FOUND_S = 900.0  # a node that is found later has probably just registered
+_FEW_BEACONS = 20
 _FORGET_AFTER_S = 7 * 86400.0
 
 
 class Subnet:
-    def __init__(self, name: str, report: Callable[[str, Fields], None]) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, report: Callable[[str, Fields], None], identified: Callable[[Station], None], clock_s: float
+    ) -> None:
+        """`identified` is told of each node whose EUI or serial has just been heard."""
+        self.name, self._first_s, self._identified = name, clock_s, identified
+        self.arrived_s = 0.0  # when a node last joined, or was found
         self.version: str | None = None
-        self.base = Station(sid=0, lnid=0, switch_id=0)
+        self.base = Station(sid=0, lnid=0, switch_id=0, heard_s=clock_s)
         self.nodes: OrderedDict[tuple[int, int], Station] = OrderedDict()
         self.switches = {0: self.base}
         self._by_eui: dict[str, Station] = {}
@@ -77,9 +83,31 @@ class Subnet:
 
     def _alive(self, station: Station, now: Moment) -> None:
         station.is_alive(now)
+        station.asked = 0
         if station.silent:
             station.silent = False
             self._event("node_returned", station)
+
+    def _alive_with_its_path(self, node: Station, now: Moment) -> None:
+        self._alive(node, now)
+        for switch in self._path(node.sid) if node.sid else ():
+            if not switch.silent:  # or its id may be another's by now
+                self._alive(switch, now)
+
+    def _base_has_heard(self, node: Station, packet: Fields, hop: int) -> bool:
+        """Whether a downlink packet shows that the node has answered, which the sniffer itself may never hear."""
+        kind, fields = packet["type"], packet.get("fields") or {}
+        if kind == "ALV" and "rxcnt" in fields:
+            before, node.rxcnt = node.rxcnt, fields["rxcnt"]
+            node.asked += not hop
+            return before not in (None, node.rxcnt)
+        if kind == "ALV":
+            node.asked += not hop
+            return fields.get("r") == 0
+        if "ackid" in packet.get("arq", ()):
+            before, node.ackid = node.ackid, packet["arq"]["ackid"]
+            return before not in (None, node.ackid)
+        return bool(kind == "REG")
 
     def _switch(self, sid: int, now: Moment) -> Station:
         if sid not in self.switches:
@@ -146,7 +174,9 @@ class Subnet:
             self._remove(former, "moved")
         node = self.nodes.get((sid, lnid)) or self._add(sid, lnid, now)
         node.eui48, node.serial = reg["eui48"], node.serial or (former.serial if former else None)
-        self._by_eui[reg["eui48"]] = node
+        self._by_eui[reg["eui48"]], node.is_restless = node, node.is_restless or former is not None
+        self.arrived_s = now.clock_s
+        self._identified(node)
         self._event("node_joined", node)
         return node
 
@@ -176,11 +206,13 @@ class Subnet:
         elif node is None and not (fields and fields.get("n")):
             node = self._add(sid, lnid, now)
             self._event("node_found", node)
+            self.arrived_s, node.is_restless = now.clock_s, now.clock_s - self._first_s > _ALL_FOUND_S
         if node is None:
             return None
         self.nodes.move_to_end((sid, lnid))
-        if uplink:
-            self._alive(node, now)
+        is_switchs_ack = kind == "ALV" and fields and fields.get("r") == 0
+        if (uplink and not is_switchs_ack) or (not uplink and self._base_has_heard(node, packet, mac["level"])):
+            self._alive_with_its_path(node, now)
         if kind == "ALV" and uplink and (fields.get("r", 1) if fields else packet.get("encrypted")):
             node.answered_keepalive(now)
         if not fields:
@@ -189,7 +221,9 @@ class Subnet:
         if kind in ("REG", "ALV") and "time" in fields and (not uplink or (kind == "ALV" and fields["time"])):
             node.keepalive_time_s = KEEPALIVE_S[V13 if "ssid" in fields else mac["version"] or V13][fields["time"]]
         if kind == "CON" and "serial" in fields:
-            node.serial = fields["serial"]
+            is_news, node.serial = node.serial != fields["serial"], fields["serial"]
+            if is_news:
+                self._identified(node)
         elif kind == "PRO":
             self._follow_promotion(node, fields, uplink)
         elif kind == "ALV" and uplink and "ssid" in fields:  # the reply names the node's own switch id, if it has one
@@ -219,7 +253,21 @@ class Subnet:
             self._alive(sender, now)
         return sender
 
-    def check_silence(self, clock_s: float, silence_s: float | None) -> None:
+    def hand_over(self, node: Station) -> None:
+        """Drops the address that a meter had here, now that it has turned up as `node`."""
+        for former in [one for one in self.nodes.values() if one.serial == node.serial] if node.serial else ():
+            if former is not node and not (former.eui48 and node.eui48):
+                node.eui48, node.is_restless = node.eui48 or former.eui48, True
+                self._remove(former, "moved")
+        if (former_one := self._by_eui.get(node.eui48 or "")) and former_one is not node:
+            node.serial, node.is_restless = node.serial or former_one.serial, True
+            self._remove(former_one, "moved")
+        if node.eui48 and self.nodes.get((node.sid or 0, node.lnid or 0)) is node:
+            self._by_eui[node.eui48] = node
+
+    def check_silence(self, clock_s: float, silence_s: float | None, arrived_s: float) -> None:
+        """`arrived_s` is when a node last turned up in any subnet."""
+        missed = self.base.beacons_missed / (self.base.beacons + self.base.beacons_missed + _FEW_BEACONS)
         in_use = {node.sid for node in self.nodes.values()}
         for station in self.stations():
             quiet_s = clock_s - station.heard_s
@@ -228,7 +276,13 @@ class Subnet:
                     self._close_switch(station)
             elif quiet_s > _FORGET_AFTER_S and station is not self.base and station.switch_id not in in_use:
                 self._close_switch(station) if station.lnid is None else self._remove(station, "forgotten")
-            elif not station.silent and quiet_s > station.patience_s(silence_s):
+            elif station.silent or quiet_s <= station.patience_s(
+                silence_s, missed if self.base.beacons >= _FEW_BEACONS else 0
+            ):
+                continue
+            elif station.is_restless and arrived_s > station.heard_s and station.switch_id is None:
+                self._remove(station, "forgotten")  # it is probably the newcomer, whose registration was missed
+            else:
                 station.silent = True
                 self._event("node_silent", station, quiet_s=round(quiet_s, 1))
 

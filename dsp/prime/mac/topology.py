@@ -5,6 +5,7 @@ from dataclasses import asdict
 from functools import partial
 
 from gridsniff.dsp.errors import InputError, require_version
+from gridsniff.dsp.line.clock import BlindSpells
 from gridsniff.dsp.prime.mac.integrity import Key, Subnets
 from gridsniff.dsp.prime.mac.stations import Station
 from gridsniff.dsp.prime.mac.subnet import Subnet
@@ -20,20 +21,24 @@ class Topology:
         self._subnets, self._silence_s = subnets, silence_s
         self._models: OrderedDict[Key, Subnet] = OrderedDict()
         self._clock_s = self._checked_s = self._restored_s = 0.0
+        self._blind_spells = BlindSpells()
         self.events: list[Fields] = []
 
     def _model(self, key: Key) -> Subnet:
         if model := self._models.get(key):
             self._models.move_to_end(key)
             return model
-        model = self._models[key] = Subnet(key.name, partial(self._report, key))
-        model.base.heard_s = self._clock_s
+        model = self._models[key] = Subnet(key.name, partial(self._report, key), self._hand_over, self._clock_s)
         if len(self._models) > MAX_MODELS:
             self._models.popitem(last=False)
         return model
 
     def _report(self, key: Key, event: str, details: Fields) -> None:
         self.events.append({"event": event, "subnet": key.name, "sna": self._subnets.known.get(key), **details})
+
+    def _hand_over(self, node: Station) -> None:
+        for model in self._models.values():
+            model.hand_over(node)
 
     def version(self, key: Key | None) -> str | None:
         model = self._models.get(key) if key else None
@@ -43,14 +48,24 @@ class Topology:
         """Returns that time on the clock which runs on across restarts."""
         if (clock_s := self._restored_s + listened_s) > self._clock_s:
             self._clock_s = clock_s
-        if self._clock_s - self._checked_s >= _CHECK_EVERY_S:
-            self._checked_s = self._clock_s
+        if self._clock_s - self._checked_s >= _CHECK_EVERY_S and not self._blind_spells.is_blind(self._clock_s):
+            self._checked_s, arrived_s = (
+                self._clock_s,
+                max((model.arrived_s for model in self._models.values()), default=0.0),
+            )
             for model in self._models.values():
-                model.check_silence(self._clock_s, self._silence_s)
+                model.check_silence(self._clock_s, self._silence_s, arrived_s)
         return clock_s
 
+    def hear(self, listened_s: float) -> float:
+        """Like `advance`, for a frame that is heard then."""
+        if blind_s := self._blind_spells.hear(self._restored_s + listened_s):
+            for station in (one for model in self._models.values() for one in model.stations()):
+                station.heard_s += blind_s
+                station.beacon_seq = station.keepalive_s = None
+        return self.advance(listened_s)
+
     def model_at(self, key: Key, listened_s: float) -> Subnet:
-        """For a frame that is heard then."""
         self.advance(listened_s)
         return self._model(key)
 

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridsniff.dsp.coding.crc import crc32
-from gridsniff.dsp.prime.mac import build, dlms, layouts
+from gridsniff.dsp.dlms import summary as dlms
+from gridsniff.dsp.prime.mac import build, layouts
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
 from gridsniff.dsp.prime.mac.layouts import V13, V14
 from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
@@ -225,7 +226,7 @@ def test_beacon_loss_keepalive_gaps_retransmissions_fading_and_silence():
     assert nodes["0:0"]["beacon_loss"] == pytest.approx(40 / 60, abs=1e-3)
     assert (nodes["0:5"]["longest_keepalive_gap_s"], nodes["0:5"]["retransmission_rate"]) == (70, 0.25)
     assert nodes["0:5"]["snr_trend_db"] < -4
-    listener.hear(build.beacon(SNA), alive, step_s=1000)
+    listener.hear(*[build.beacon(SNA)] * 500, alive, step_s=20)
     assert [event["event"] for event in listener.events if event["address"] == "0:5"] == [
         "node_found",
         "node_silent",
