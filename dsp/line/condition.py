@@ -112,7 +112,7 @@ class LineCondition:
             average, self._earlier = self._earlier, self._earlier if self._earlier.count < 4 * _AT_ONCE else average
         if average.count < spectrum.FEWEST_WINDOWS:
             self.floor = None
-            return {"spectrum": None, "tones": [], **self._envelope.take()}
+            return {"spectrum": None, "tones": [], "interferer_loss_db": None, **self._envelope.take()}
         self.floor, found = self._analyser.read(average, _NAMED_HEIGHT)
         tones = [
             {
@@ -122,4 +122,10 @@ class LineCondition:
             }
             for tone in found[:_MOST_NAMED]
         ]
-        return {"spectrum": self._analyser.describe(average), "tones": tones, **self._envelope.take()}
+        in_band = sum(tone.power for tone in found if self._band_hz[0] <= tone.frequency_hz <= self._band_hz[1])
+        return {
+            "spectrum": self._analyser.describe(average),
+            "tones": tones,
+            "interferer_loss_db": decibels(1 + in_band / self.floor),
+            **self._envelope.take(),
+        }
