@@ -1,11 +1,12 @@
 """Decodes files one after another, and says what came of each."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
 
 from gridsniff.daemon.bench.causes import Levels, likeliest_cause
 from gridsniff.daemon.bench.inputs import InputOptions
+from gridsniff.daemon.bench.logs import Log
 from gridsniff.daemon.bench.outlet import Outlet
 from gridsniff.daemon.records.line_text import condition_words
 from gridsniff.daemon.records.pipeline import Pipeline, Result
@@ -13,8 +14,7 @@ from gridsniff.daemon.records.terminal import progress_bar, tell
 from gridsniff.daemon.records.text import conventions_words, figure
 from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.dsp.errors import InputError
-from gridsniff.hw.captures.frames import FrameLog
-from gridsniff.hw.captures.inputs import Input, open_input
+from gridsniff.hw.captures.inputs import LOGS, Input, open_input
 
 
 class Decoding:
@@ -38,24 +38,17 @@ class Decoding:
                 tell(f"the line: {'; '.join([floor, *condition_words(record)])}")
         self._outlet.flush()
 
-    def _from_log(self, given: Input) -> Iterator[Result]:
-        if not (make_replay := self._signal.part("replay", "Replay")):
-            raise InputError(f"it is a log of frames, which --signal {self._inputs.signal} cannot take; leave that out")
-        for option in ("rate_hz", "center_hz", "column", "inverted"):
-            if getattr(self._inputs, option):
-                raise InputError(f"it is a log of frames, with no samples; leave --{option.removesuffix('_hz')} out")
-        log, envelope = FrameLog(given.text()), self._inputs.envelope(given)
-        replay = make_replay(self._inputs.options, envelope)
-        yield from replay.run(log)
-        if self._tree:
-            self._outlet.show(envelope.wrap("topology", replay.topology.describe(), None))
-        if given.damage:
+    def _from_log(self, given: Input, counts: Counter[str]) -> None:
+        log, before = Log(given, self._inputs), self.decoded
+        self._take(((record, None) for record in log), counts)
+        for topology in log.topologies() if self._tree else ():
+            self._outlet.show(topology)
+        if log.skipped:
+            raise InputError(log.skipped)
+        if given.damage and (self.decoded == before or given.format == "frames"):
             raise InputError(f"{given.damage[0]}; copy it again")
-        if log.unreadable:
-            raise InputError(
-                f"{log.unreadable} lines were skipped, the first being line {log.first_unreadable}: "
-                "each line must be a PDU in hex, or a JSON record with an mpdu"
-            )
+        if given.damage:
+            tell(f"{given.path}: warning: the file is cut short: {given.damage[0]}. What is there was decoded")
 
     def _from_samples(self, given: Input, counts: Counter[str]) -> str:
         """Returns the likeliest cause if nothing was decoded."""
@@ -87,8 +80,8 @@ class Decoding:
         counts, before, cause = Counter[str](), self.decoded, "it holds no frame"
         try:
             with open_input(name, self._inputs.format) as given:
-                if given.format == "frames":
-                    self._take(self._from_log(given), counts)
+                if given.format in LOGS:
+                    self._from_log(given, counts)
                 else:
                     cause = self._from_samples(given, counts)
         except InputError as fault:

@@ -29,6 +29,15 @@ class InputOptions:
     inverted: bool
     tells: bool = True  # what a file was taken for
 
+    def for_signal(self, name: str) -> "InputOptions":
+        """For another signal that an input turns out to hold. It keeps the options that apply to both."""
+        if name == self.signal:
+            return self
+        model, chosen = SIGNALS[name].options, self.options.model_dump(exclude_unset=True, exclude={"conventions"})
+        return replace(
+            self, signal=name, options=model(**{key: chosen[key] for key in chosen.keys() & model.model_fields})
+        )
+
     def capture(self, given: Input, stack: ExitStack, progress: Progress | None = None) -> Capture:
         capture = read_capture(
             given, stack, self.rate_hz, self.center_hz, self.column, progress, SIGNALS[self.signal].usual_rate_hz

@@ -13,6 +13,9 @@ These may be left out:
     text       TEXT: its records in words
     outputs    OUTPUTS: where bulk content goes
     replay     Replay(options, envelope), for logs of frames
+    packets    Packets(): finds its PDUs in a pcap
+    evidence   observations(frame): what a frame shows of a meter, for the history
+    night      simulate(scenario, recipe), for `generate`
     curves     LAB, for `ber`
     survey     Survey(), for `survey`
     demo       line(), for `demo`

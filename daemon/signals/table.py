@@ -21,8 +21,8 @@ _ANY_TEXT = Text()
 
 
 def text_for(record: Fields) -> Text:
-    """Also for a signal that only a later release knows."""
-    return SIGNALS[record["signal"]].text if record["signal"] in SIGNALS else _ANY_TEXT
+    """Also for a signal that only a later release knows, and for a status, which has none."""
+    return SIGNALS[name].text if (name := record.get("signal")) in SIGNALS else _ANY_TEXT
 
 
 def neighbours(name: str) -> list[str]:

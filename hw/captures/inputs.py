@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from gridsniff.dsp.errors import InputError
-from gridsniff.hw.captures import datatypes, encoding, instruments, sigmf, streams
+from gridsniff.hw.captures import datatypes, encoding, frames, instruments, pcap, sigmf, streams
 from gridsniff.hw.captures.names import read_name
 
-FORMATS = ("sigmf", "wav", "npy", *datatypes.RAW, "text", "frames", "mat", "sr", "sdriq", "keysight")
+LOGS = ("frames", "pcap")  # they hold no waveform
+FORMATS = ("sigmf", "wav", "npy", *datatypes.RAW, "text", "frames", "pcap", "mat", "sr", "sdriq", "keysight")
 _ALIASES = {
     **dict.fromkeys(("sigmf-meta", "sigmf-data", "sigmf-collection"), "sigmf"),
     **dict.fromkeys(("txt", "csv", "tsv", "lvm"), "text"),
     **dict.fromkeys(("jsonl", "hex", "json"), "frames"),
+    **dict.fromkeys(("pcapng", "cap"), "pcap"),
     **dict.fromkeys(("cfile", "fc32"), "cf32"),
     "ci16": "cs16",
     "sc16": "cs16",
@@ -46,6 +48,15 @@ class Input:
     packing: str | None = None
     members: dict[str, Callable[[], IO[bytes]]] | None = None  # of a zip file that is a format of its own
     damage: list[str] = field(default_factory=list)
+    file: IO[bytes] | None = None  # before any unpacking
+
+    def place(self) -> tuple[int, int] | None:
+        """How much of the file has been read, and its size."""
+        return (
+            (self.file.tell(), self.path.stat().st_size)
+            if self.file and not self.file.closed and self.path.is_file()
+            else None
+        )
 
     def text(self) -> IO[str]:
         return io.TextIOWrapper(cast(Any, self.stream), encoding.text_encoding(self.head), "replace")
@@ -66,7 +77,9 @@ def format_named(name: str) -> str | None:
 
 
 def _holds_frames(head: bytes) -> bool:
-    lines = [line.strip() for line in encoding.decode_text(head).splitlines() if line.strip() and line[0] != "#"]
+    if frames.CSV_HEADING.search(text := encoding.decode_text(head)):
+        return True
+    lines = [line.strip() for line in text.splitlines() if line.strip() and line[0] != "#"]
     matching = sum(bool(re.match(r'\{\s*"', line) or _HEX_LINE.fullmatch(line)) for line in lines)
     return matching > 0 and matching >= (len(lines) - 1) / 2
 
@@ -75,6 +88,8 @@ def _guess(given: Input) -> tuple[str, str]:
     suffix, head = Path(given.name).suffix, given.head
     if given.members is not None:
         return "sr" if "metadata" in given.members else "sigmf", "its content"
+    if pcap.MAGIC.match(head) and not encoding.is_text(head) and format_named(suffix) not in datatypes.RAW:
+        return "pcap", "its content"
     if named := read_name(given.name).format:
         return named, "its name"
     if (named := format_named(suffix)) not in (None, "text") and not head.startswith(b"MATLAB 7.3"):
@@ -126,6 +141,7 @@ def open_input(name: str | Path, format: str | None = None) -> Iterator[Input]:
                 )
             except OSError as fault:
                 raise InputError(f"{fault.strerror}; check the path and its permissions") from fault
+            given.file = given.stream
             given.look(waits=chosen != "frames")
             _unpack(given, stack)
             if not given.head:

@@ -31,8 +31,8 @@ def _single(
     given: Input, stack: ExitStack, column: str | None, needs_rate: bool, tuned: bool, progress: Progress | None
 ) -> Capture:
     match given.format:
-        case "frames":
-            raise InputError("it holds frames and no waveform; only `gridsniff decode` takes those")
+        case "frames" | "pcap":
+            raise InputError("it holds frames and no waveform; only `gridsniff decode` and `report` take those")
         case "sr" if "metadata" in (given.members or {}):
             return instruments.read_sigrok(given.members or {}, column)
         case _ if given.format == "sr" or given.members is not None:

@@ -13,7 +13,7 @@ from numpy.lib import format as npy_format
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import SampleBlock
 from gridsniff.hw.captures import datatypes, sigmf
-from gridsniff.hw.captures.inputs import format_named
+from gridsniff.hw.captures.inputs import LOGS, format_named
 
 Write = Callable[[SampleBlock], None]
 _LARGEST_WAV = (1 << 32) - (1 << 24)
@@ -78,7 +78,7 @@ def _csv(stream: IO[bytes]) -> Write:
 
 def output_format(path: Path, format: str | None = None) -> str:
     chosen = format_named(format or path.suffix or "sigmf")
-    if chosen is None or chosen == "frames" or (str(path) == "-" and chosen not in datatypes.RAW):
+    if chosen is None or chosen in LOGS or (str(path) == "-" and chosen not in datatypes.RAW):
         choices = [*datatypes.RAW] if str(path) == "-" else ["sigmf-meta", "wav", "npy", "csv", *datatypes.RAW]
         raise InputError(
             f"cannot tell how to write samples to {path}; by extension or --format, choose from {', '.join(choices)}"

@@ -4,7 +4,7 @@ from gridsniff.daemon.records.envelope import Envelope
 from gridsniff.daemon.signals.g3.options import Options
 from gridsniff.daemon.signals.replaying import LogReplay
 from gridsniff.dsp.g3.mac.analyser import Analyser, HeardFrame
-from gridsniff.dsp.g3.mac.frames import FCS_BYTES
+from gridsniff.dsp.g3.mac.frames import FCS_BYTES, passes
 from gridsniff.dsp.stream import Fields, Record
 
 
@@ -15,6 +15,10 @@ class Replay(LogReplay):
         super().__init__(envelope)
         self._analyser = Analyser(options.payload == "headers", options.silence_s)
         self.topology = self._analyser.topology
+
+    @staticmethod
+    def recognises(pdu: bytes) -> bool:
+        return passes(pdu)
 
     def hear(self, pdu: bytes, clock_s: float, time_s: float | None, phy: Fields, quality: Fields) -> list[Record]:
         phy = {"delimiter": "ack"} | phy if len(pdu) == FCS_BYTES else phy

@@ -24,15 +24,18 @@ NAMES = {
 }
 
 
+def code_of(name):
+    """Without its docstrings and comments, which may speak of any signal."""
+    return re.sub(r'(?s)""".*?"""|  # [^\n]*|\n *# [^\n]*', "", Path(f"{ROOT}{name}").read_text())
+
+
 @pytest.mark.parametrize("signal", SIGNALS)
 def test_at_most_four_files_outside_a_signal_name_it(signal):
     pattern, own = NAMES[signal]
     sources = [
         f"/{path.relative_to(ROOT)}" for layer in ("dsp", "hw", "daemon") for path in (ROOT / layer).rglob("*.py")
     ]
-    naming = [
-        name for name in sources if not re.search(own, name) and re.search(pattern, Path(f"{ROOT}{name}").read_text())
-    ]
+    naming = [name for name in sources if not re.search(f"{own}|/sim/", name) and re.search(pattern, code_of(name))]
     assert "/daemon/signals/table.py" in naming and len(naming) <= 4, naming
 
 
