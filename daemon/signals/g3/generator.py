@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import cycle, islice, takewhile
 
+from gridsniff.daemon.signals import nights
+from gridsniff.daemon.signals.g3 import night
 from gridsniff.daemon.signals.recipe import Generated, Recipe
 from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.blocks.streams import blocks_until
@@ -37,6 +39,8 @@ def _frames(recipe: Recipe) -> Iterator[traffic.Transmission]:
 
 
 def _traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
+    if nights.is_night(recipe):
+        return map(night.transmission, night.simulate(nights.scenario(recipe), recipe)[1])
     sent = traffic.spaced(_frames(recipe), seed=recipe.seed)
     if seconds := recipe.seconds or (10.0 if recipe.own["meters"] and not recipe.count else None):
         sent = takewhile(lambda one: one.end_s <= seconds, sent)
@@ -44,6 +48,7 @@ def _traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
 
 
 def generate(recipe: Recipe) -> Generated:
+    recipe = nights.for_samples(recipe)
     if recipe.for_radio:
         recipe = replace(recipe, rate_hz=recipe.rate_hz or 1e6, center_hz=CENTER_HZ)
     seconds = recipe.seconds or max((sent.end_s for sent in _traffic(recipe)), default=0.0) + traffic.LEAD_IN_S
@@ -63,4 +68,6 @@ def generate(recipe: Recipe) -> Generated:
     samples = traffic.line_samples(
         _traffic(recipe), rate_hz, recipe.center_hz, recipe.impairments, seed=recipe.seed, conventions=conventions
     )
+    if nights.is_night(recipe):
+        samples = nights.with_faults(samples, night.simulate(nights.scenario(recipe), recipe)[0], recipe, rate_hz)
     return Generated(blocks_until(samples, seconds * max(stretch, 1), rate_hz, recipe.center_hz or 0.0), seconds)

@@ -1,6 +1,6 @@
 """PRIME's command-line options."""
 
-from gridsniff.daemon.signals.line_flags import CONVENTION, EFFORT, METERS, PAYLOAD, TRUTH
+from gridsniff.daemon.signals.line_flags import CONVENTION, EFFORT, LEVELS, METERS, NIGHT, PAYLOAD, TRUTH
 from gridsniff.daemon.signals.parts import Flag
 from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, FORMS
 
@@ -21,8 +21,9 @@ GENERATE = (
     Flag("--turn", "turn", "Of the common phase, in turns a symbol.", default="0", metavar="0..1|random"),
     Flag("--channel", "channel", "The channel.", int, limits=(1, 8), default=1),
     METERS,
-    Flag("--levels", "levels", "The subnet's depth.", int, limits=(1, 16), default=2),
+    LEVELS,
     Flag("--mac", "mac", "The subnet's version.", choices=("1.3.6", "1.4"), default="1.3.6"),
+    *NIGHT,
     TRUTH,
     CONVENTION,
 )

@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice, takewhile
 
+from gridsniff.daemon.signals import nights
+from gridsniff.daemon.signals.prime import night
 from gridsniff.daemon.signals.recipe import Generated, Recipe
 from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.blocks.streams import blocks_until
@@ -27,6 +29,8 @@ def _turn(given: str) -> float | None:
 
 
 def _traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
+    if nights.is_night(recipe):
+        return map(night.transmission, night.simulate(nights.scenario(recipe), recipe)[1])
     schemes = recipe.chosen("schemes", ALL_SCHEMES)
     frame_type, turn = recipe.own["frame_type"], _turn(recipe.own["turn"])
     spaced = partial(traffic.spaced, seed=recipe.seed, frame_type=frame_type, turn=turn)
@@ -55,6 +59,7 @@ def _traffic(recipe: Recipe) -> Iterator[traffic.Transmission]:
 
 
 def generate(recipe: Recipe) -> Generated:
+    recipe = nights.for_samples(recipe)
     if recipe.for_radio:
         recipe = replace(recipe, rate_hz=recipe.rate_hz or 1e6, center_hz=channel_hz(recipe.own["channel"]))
     end_s = max((sent.end_s for sent in _traffic(recipe)), default=0.0) + traffic.LEAD_IN_S
@@ -79,4 +84,6 @@ def generate(recipe: Recipe) -> Generated:
         seed=recipe.seed,
         conventions=conventions,
     )
+    if nights.is_night(recipe):
+        samples = nights.with_faults(samples, night.simulate(nights.scenario(recipe), recipe)[0], recipe, rate_hz)
     return Generated(blocks_until(samples, seconds / min(clock, 1), rate_hz, recipe.center_hz or 0.0), seconds)

@@ -1,0 +1,1 @@
+"""Simulated traffic, lines and networks, each of which knows its own truth."""
