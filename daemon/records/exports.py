@@ -34,7 +34,7 @@ def _txt(file: IO[bytes], text_for: TextFor) -> Write:
     return write
 
 
-def _cell(value: object) -> object:
+def spreadsheet_cell(value: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     if value is None or isinstance(value, int | float):
         return value
@@ -51,7 +51,7 @@ def _csv(file: IO[bytes], text_for: TextFor) -> Write:
 
     def write(record: Fields) -> None:
         if record["kind"] == "frame":
-            put([_cell(value) for value in text_for(record).columns(record).values()])
+            put([spreadsheet_cell(value) for value in text_for(record).columns(record).values()])
 
     if not file.tell():
         put(list(Text().columns({})))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from gridsniff.daemon.records.event_text import event_sentence
 from gridsniff.daemon.records.line_text import change_words
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
@@ -55,6 +56,10 @@ class Text:
             if "changed" in event and "values" in event
             else change_words(event) or self.pairs(event)
         )
+
+    def sentence(self, event: Fields) -> str:
+        """An event for a reader who does not know its name or its fields."""
+        return event_sentence(event, self.event_words)
 
     def line(self, record: Fields, most_text: int | None = 120) -> str:
         words = {"metrics": self.metrics_words, "frame": self.frame_words}.get(record["kind"], self.event_words)(record)

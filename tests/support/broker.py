@@ -12,6 +12,7 @@ import pytest
 from paho.mqtt import client as paho
 
 from gridsniff.daemon.bench.local_broker import await_listener, find_mosquitto, free_port
+from gridsniff.daemon.records.envelope import TOPICS
 from tests.support import until
 
 PUBLISH, SUBSCRIBE = 3, 8
@@ -139,3 +140,33 @@ class Uplink:
     def __exit__(self, *exception):
         self._listener.shutdown(socket.SHUT_RDWR)
         self._listener.close()
+
+
+class Sender:
+    """Publishes records as their nodes would, and hears nothing itself."""
+
+    def __init__(self, port):
+        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        self.client.max_inflight_messages_set(500)
+        self.client.connect("127.0.0.1", port)
+        self.client.loop_start()
+
+    def send(self, records):
+        for number, record in enumerate(records):
+            name = "status" if record["kind"] == "status" else f"{record['source']}/{TOPICS[record['kind']]}"
+            sent = self.client.publish(
+                f"gridsniff/{record['node']}/{name}", json.dumps(record), 1, record["kind"] in ("status", "topology")
+            )
+            if number % 500 == 499:
+                sent.wait_for_publish(30)
+        sent.wait_for_publish(30)
+
+    def say(self, node, availability):
+        self.client.publish(f"gridsniff/{node}/availability", availability, 1, True).wait_for_publish(30)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.client.disconnect()
+        self.client.loop_stop()

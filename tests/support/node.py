@@ -16,8 +16,11 @@ class Node:
         self.config, self.log, self.state_dir = folder / "node.toml", folder / "node.log", state_dir or folder / "state"
         self.config.write_text(
             toml_keys({"node": "n1", "state_dir": self.state_dir})
-            + f"{more}\n[mqtt]\n"
-            + toml_keys({"url": url, "metrics_interval_s": 0.5, **dict(mqtt)})
+            + (
+                f"{more}\n[mqtt]\n" + toml_keys({"url": url, "metrics_interval_s": 0.5, **dict(mqtt)})
+                if url
+                else f"metrics_interval_s = 0.5\n{more}\n"
+            )
             + "[[source]]\n"
             + toml_keys({"name": "line", **source})
         )

@@ -4,9 +4,9 @@ from tests.support import json_lines, launch, until
 
 
 class Watcher:
-    def __init__(self, url, log, *options, cold=False):
+    def __init__(self, url, log, *options, cold=False, keeps_log=True):
         self.log, self._errors = log, log.with_name(log.name + ".stderr")
-        self.arguments, self._cold, self.process = ["watch", url, "--out", log, *options], cold, None
+        self.arguments, self._cold, self.process = ["watch", url, *["--out", log] * keeps_log, *options], cold, None
 
     @property
     def said(self):
