@@ -33,3 +33,12 @@ config_option = click.option(
     "--config", "config_path", type=PATH, help="The configuration. [default: /etc/gridsniff/gridsniff.toml]"
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
+meters_option = click.option(
+    "--meters",
+    type=PATH,
+    metavar="TABLE",
+    help="The head-end's list of meters, as CSV or .xlsx, with serials or MAC addresses.",
+)
+http_name_option = click.option(
+    "--http-name", "http_names", multiple=True, metavar="NAME", help="A host name by which the page is reached."
+)

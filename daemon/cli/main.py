@@ -18,6 +18,8 @@ COMMANDS = {
     "demo": "Try it all, with emulated scopes on a simulated line.",
     "status": "Show the running service's health.",
     "watch": "Follow any number of nodes through their broker.",
+    "serve": "Serve the fleet's page over a history, with no broker.",
+    "report": "Say which meters fail, since when, why, and what to do.",
     "decode": "Decode captures or logs of frames.",
     "inspect": "Show every stage of a receiver, as data and plots.",
     "survey": "Gather what would settle the unconfirmed conventions.",
