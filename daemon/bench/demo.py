@@ -1,4 +1,4 @@
-"""Emulated scopes in this process, and the real commands around them: a broker, `run`, `watch` and `status`."""
+"""Emulated scopes in this process, and the real commands around them: a broker, `run`, `watch`, `status` and `report`."""
 
 import json
 import subprocess
@@ -73,7 +73,12 @@ def run_demo(seconds: float | None, scopes: int, broker: str, stop: threading.Ev
         if not stop.is_set():  # Ctrl-C has reached the service too
             subprocess.run([*_GRIDSNIFF, "status", "--tree", "--config", config])
         print(f"{len(shown)} frames reached the subscriber.")
-        if not shown:
+        if shown:
+            service.terminate()
+            service.wait()
+            print("\nThe report on what it heard:\n", flush=True)
+            subprocess.run([*_GRIDSNIFF, "report", folder / "state"])
+        else:
             log.seek(0)
             print(log.read(), file=sys.stderr)
     return len(shown)
