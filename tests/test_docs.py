@@ -46,7 +46,7 @@ def test_the_configurations_load(tmp_path):
 
 
 def test_every_key_is_described():
-    models = [config._Top, config._SourceKeys, config.SpoolSettings, MqttSettings]
+    models = [config._Top, config._SourceKeys, config.SpoolSettings, config.HistorySettings, MqttSettings]
     models += [driver.settings for driver in DRIVERS.values()] + [signal.options for signal in SIGNALS.values()]
     described = set(re.findall(r"`(\w+)`", (ROOT / "docs/configuration.md").read_text()))
     assert {key for model in models for key in model.model_fields} <= described

@@ -25,11 +25,17 @@ class SpoolSettings(Settings):
     max_mb: Annotated[float, Field(ge=0.1, le=1e6)] = 256.0
 
 
+class HistorySettings(Settings):
+    max_mb: Annotated[float, Field(ge=0, le=1e6)] = 256.0  # 0 keeps none
+    days: Annotated[float, Field(ge=1, le=3660)] = 31.0
+
+
 class _Top(Settings):
     version: Literal[1] = 1
     node: Name = Field(default_factory=host_name)
     state_dir: FilePath = Path(DEFAULT_STATE_DIR)
     payload: Literal["full", "headers"] = "full"
+    metrics_interval_s: Annotated[float, Field(ge=0.1, le=86400)] = 10.0
 
 
 class _SourceKeys(Settings):
@@ -38,6 +44,7 @@ class _SourceKeys(Settings):
     driver: str
     evidence_mb: Annotated[float, Field(ge=0, le=1e6)] = 0.0
     stall_s: Annotated[float, Field(ge=0.5)] = 15.0
+    coupler_loss_db: Annotated[float, Field(ge=-100, le=100)] = 0.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,7 @@ class SourceConfig:
     driver: str
     evidence_mb: float
     stall_s: float
+    coupler_loss_db: float
     settings: DriverSettings
     options: SignalOptions
 
@@ -56,14 +64,16 @@ class Config:
     path: Path
     node: str
     state_dir: Path
-    mqtt: MqttSettings
+    metrics_interval_s: float
+    mqtt: MqttSettings | None
     spool: SpoolSettings
+    history: HistorySettings
     sources: tuple[SourceConfig, ...]
 
     def doubts(self) -> list[str]:
         """What may be wrong, though it loads."""
         found = [encoding_doubt(self.path)]
-        if password_path := self.mqtt.password_path:
+        if self.mqtt and (password_path := self.mqtt.password_path):
             found.append(encoding_doubt(password_path, is_toml=False))
         if self.node in STOCK_HOST_NAMES:
             found.append(f"the node is named {self.node}, as others will be; set node to a name of its own")
@@ -135,10 +145,11 @@ def _table(tables: dict[str, Any], name: str) -> dict[str, Any]:
 
 def _config(path: Path, tables: dict[str, Any]) -> Config:
     folder = path.parent
-    mqtt, spool, listed = _table(tables, "mqtt"), _table(tables, "spool"), tables.pop("source", [])
+    has_broker, listed = "mqtt" in tables, tables.pop("source", [])
+    mqtt, spool, history = (_table(tables, name) for name in ("mqtt", "spool", "history"))
     with suppress(OSError):  # the installer leaves one where the host has a stock name
         tables = {"node": (folder / "node-name").read_text(errors="replace").strip()} | tables
-    top = checked(_Top, tables, str, folder, ("mqtt", "spool", "source"))
+    top = checked(_Top, tables, str, folder, ("mqtt", "spool", "history", "source"))
     if not isinstance(listed, list) or not listed or not all(isinstance(table, dict) for table in listed):
         raise InputError("there is no source: add a [[source]] table, with double brackets, that names a driver")
     if len(listed) > MAX_SOURCES:
@@ -150,12 +161,15 @@ def _config(path: Path, tables: dict[str, Any]) -> Config:
     ):
         if shared := next((value for value in values if values.count(value) > 1), None):
             raise InputError(f"[[source]] {key}: two sources have {shared!r}; give each its own")
+    broker = checked(MqttSettings, mqtt, lambda key: f"[mqtt] {key}".strip(), folder) if has_broker else None
     return Config(
         path,
         top.node,
         top.state_dir,
-        checked(MqttSettings, mqtt, lambda key: f"[mqtt] {key}".strip(), folder),
+        broker.metrics_interval_s if broker and "metrics_interval_s" in mqtt else top.metrics_interval_s,
+        broker,
         checked(SpoolSettings, spool, lambda key: f"[spool] {key}", folder),
+        checked(HistorySettings, history, lambda key: f"[history] {key}", folder),
         sources,
     )
 

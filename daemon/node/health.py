@@ -74,6 +74,7 @@ class Health:
             "sources": sources,
             "broker": self._outbox.publisher.describe(),
             "spool": self._spool_status(),
+            "history": self._outbox.recorder.describe(),
             "system": self._system | self._host.power.describe(now_s),
         }
         problems = list(find_problems(status))
@@ -81,6 +82,7 @@ class Health:
 
     def _spool_status(self) -> Fields:
         spool = self._outbox.spool.describe()
+        spool["room_h"] = self._outbox.spool.room_h(time.monotonic())
         if spool["error"] and "INVOCATION_ID" in os.environ and (advice := unit_advice(self._config.state_dir)):
             spool["error"] += f"; {advice}"
         return spool
@@ -92,6 +94,8 @@ class Health:
             report("clock_stepped", {"step_s": round(step_s, 3)})
         if (broker["error"] or broker["connected"]) and self._is_news("broker", not broker["error"]):
             report("broker_failed" if broker["error"] else "broker_connected", {"error": broker["error"]})
+        if self._is_news("history", error := status["history"]["error"]):
+            report("history_failed" if error else "history_recovered", {"error": error})
         if self._is_news("voltage", status["system"]["under_voltage"] or None):
             report("under_voltage", {"active": bool(status["system"]["under_voltage"])})
         if spool["dropped"] != self._told["dropped"] and self._is_due("loss", _LOSS_EVERY_S, now_s):
@@ -101,7 +105,7 @@ class Health:
     @property
     def told_every_s(self) -> float:
         """Often enough for the broker and the watchdog to hear in time."""
-        return min(self._config.mqtt.metrics_interval_s, self._watchdog_s or math.inf) / 2
+        return min(self._config.metrics_interval_s, self._watchdog_s or math.inf) / 2
 
     def tell(self, supervisors: Collection[Supervisor], now_s: float) -> bool:
         """Returns whether the node is healthy."""
@@ -110,9 +114,11 @@ class Health:
         if self._server:
             self._server.content = content
         self._notice_changes(status, now_s)
-        summary = printable("; ".join(status["problems"]) or "sniffing and publishing")
+        summary = printable(
+            "; ".join(status["problems"]) or f"sniffing and {'publishing' if self._config.mqtt else 'recording'}"
+        )
         changed = self._is_news("summary", summary)
-        if self._is_due("status", self._config.mqtt.metrics_interval_s, now_s) or changed:
+        if self._is_due("status", self._config.metrics_interval_s, now_s) or changed:
             self._outbox.publish_status(content)
         if changed:
             systemd.notify(f"STATUS={summary}")

@@ -15,10 +15,12 @@ def find_problems(status: Fields) -> Iterator[str]:
             if scope["error"]:
                 yield f"scope {scope['link']}: {scope['error']}"
     broker = status["broker"]
-    if broker["error"] or not broker["connected"]:
+    if broker["url"] and (broker["error"] or not broker["connected"]):
         yield f"broker {broker['url']}: {broker['error'] or 'connecting'}"
     if status["spool"]["error"]:
         yield status["spool"]["error"]
+    elif status["history"]["error"]:  # a disk that fails both is one problem
+        yield status["history"]["error"]
     if status["config_error"]:
         yield f"the new configuration was refused, and the old one still runs: {status['config_error']}"
     if status["system"]["under_voltage"]:

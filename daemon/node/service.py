@@ -43,7 +43,7 @@ class Service:
     def _supervise(self, source: SourceConfig) -> Supervisor:
         config, folder = self._config, self._config.state_dir / "sources" / source.name
         publish, report = partial(self._outbox.publish, source.name), partial(self._outbox.report, source)
-        return Supervisor(source, config.node, folder, config.mqtt.metrics_interval_s, publish, report)
+        return Supervisor(source, config.node, folder, config.metrics_interval_s, publish, report)
 
     def _pump(self, timeout_s: float) -> None:
         owners = {
@@ -79,7 +79,7 @@ class Service:
         old = self._config
         if new.state_dir != old.state_dir:
             raise InputError("state_dir cannot change while the service runs; restart it")
-        same_for_all = (new.node, new.mqtt.metrics_interval_s) == (old.node, old.mqtt.metrics_interval_s)
+        same_for_all = (new.node, new.metrics_interval_s) == (old.node, old.metrics_interval_s)
         kept = {name: one for name, one in self._supervisors.items() if same_for_all and one.source in new.sources}
         self._retire([supervisor for name, supervisor in self._supervisors.items() if name not in kept])
         self._config = new
@@ -101,7 +101,7 @@ class Service:
             signal.signal(number, self._on_signal)
         for supervisor in self._supervisors.values():
             supervisor.tick(time.monotonic())
-        self._outbox.spool.open()
+        self._outbox.open()
         started = {"version": self._health.version, "unclean_stop": self._claim.unclean}
         self._outbox.report_node("service_started", started)
         for doubt in self._config.doubts():

@@ -47,10 +47,22 @@ def status_lines(status: Fields) -> Iterator[str]:
     yield from (f"problem {problem}" for problem in status["problems"])
     for source in status["sources"]:
         yield from _source_lines(source)
-    link = f"connected (MQTT {broker['protocol']})" if broker["connected"] else "not connected"
-    yield f"broker  {broker['url']}: {link}, {broker['published']} published"
-    yield from (f"        {words}" for words in broker.get("not_promised", ()))
-    yield f"spool   {spool['waiting']} waiting, {spool['bytes'] / 1e6:.1f} of {spool['max_bytes'] / 1e6:g} MB, {spool['dropped']} dropped"
+    if broker["url"]:
+        link = f"connected (MQTT {broker['protocol']})" if broker["connected"] else "not connected"
+        yield f"broker  {broker['url']}: {link}, {broker['published']} published"
+        yield from (f"        {words}" for words in broker.get("not_promised", ()))
+        room = f", room for {spool['room_h']:.1f} hours" if spool.get("room_h") is not None else ""
+        yield (
+            f"spool   {spool['waiting']} waiting, {spool['bytes'] / 1e6:.1f} of "
+            f"{spool['max_bytes'] / 1e6:g} MB{room}, {spool['dropped']} dropped"
+        )
+    else:
+        yield "broker  none is configured, so nothing is published"
+    if (history := status.get("history")) and history["max_bytes"]:
+        yield (
+            f"history {history['bytes'] / 1e6:.1f} of {history['max_bytes'] / 1e6:g} MB; "
+            f"read it with: gridsniff report {history['folder']}"
+        )
     yield (
         f"system  CPU {figure(system['cpu_percent'])}%, memory {figure(system['memory_mb'], '.0f')} MB, "
         f"disk free {figure(system['disk_free_mb'], '.0f')} MB"

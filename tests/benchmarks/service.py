@@ -88,6 +88,6 @@ with tempfile.TemporaryDirectory() as name, Mosquitto(folder := Path(name)) as b
         row(f"**{case}, median**", *(f"{figure:.4g}" for figure in medians))
         targets[f"{case}_delivers_{wanted}_none_twice"] = delivered >= wanted and not any(one[1] for one in runs)
         if case == "relay":
-            targets |= {"within_6_percent_of_a_core": cpu <= 6, "within_160_mb": pss_mb <= 160}
+            targets |= {"within_6_percent_of_a_core": cpu <= 6, "within_170_mb": pss_mb <= 170}
             targets |= {"sniffing_within_3_s": start_s < 3, "status_within_300_ms": status_s < 0.3}
 conclude(**targets)

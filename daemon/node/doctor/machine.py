@@ -50,8 +50,9 @@ def may_use(path: Path, mode: int) -> tuple[bool, str]:
 
 def check_files(config: Config) -> Iterator[Finding]:
     mqtt = config.mqtt
-    for path in filter(None, (config.path, mqtt.password_file, mqtt.ca_file, mqtt.cert_file, mqtt.key_file)):
-        secret = path in (mqtt.password_file, mqtt.key_file) or (path == config.path and mqtt.password)
+    brokers = (mqtt.password_file, mqtt.ca_file, mqtt.cert_file, mqtt.key_file) if mqtt else ()
+    for path in filter(None, (config.path, *brokers)):
+        secret = mqtt and (path in (mqtt.password_file, mqtt.key_file) or (path == config.path and mqtt.password))
         if not path.exists():
             yield Finding("failed", "permissions", f"{path} is missing; put it there, or correct the configuration")
         elif not (access := may_use(path, os.R_OK))[0]:
@@ -87,8 +88,7 @@ def check_files(config: Config) -> Iterator[Finding]:
         yield Finding("ok", "permissions", f"{folder} can be written, with {free_mb:.0f} MB free")
 
 
-def _verdict(config: Config, topic: str, allowed: Connected, refusal: str | None, version_5: bool) -> Iterator[Finding]:
-    url = config.mqtt.public_url
+def _verdict(url: str, topic: str, allowed: Connected, refusal: str | None, version_5: bool) -> Iterator[Finding]:
     if refusal:
         yield Finding(
             "failed", "broker", f"{url} refuses {topic} ({refusal}); its ACL must allow {topic.rpartition('/')[0]}/#"
@@ -99,6 +99,9 @@ def _verdict(config: Config, topic: str, allowed: Connected, refusal: str | None
 
 
 def check_broker(config: Config) -> Iterator[Finding]:
+    if config.mqtt is None:
+        yield Finding("ok", "broker", "none is configured, so the node only keeps its own history")
+        return
     topic, deadline_s = f"{config.mqtt.topic_prefix}/{config.node}/doctor", time.monotonic() + _BROKER_S
     # Never the service's own id, which would throw it off.
     with closing(Link(config.mqtt, f"{config.mqtt.client_id or 'gridsniff'}-doctor-{secrets.token_hex(4)}")) as link:
@@ -109,7 +112,7 @@ def check_broker(config: Config) -> Iterator[Finding]:
                     link.client.publish(topic, b"", allowed.qos)
                 elif isinstance(event, Acknowledged):
                     link.close(politely=True)
-                    yield from _verdict(config, topic, allowed, event.refusal, link.version_5)
+                    yield from _verdict(config.mqtt.public_url, topic, allowed, event.refusal, link.version_5)
                     return
             time.sleep(0.02)
     cause = link.error or "no answer"

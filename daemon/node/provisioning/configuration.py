@@ -76,6 +76,8 @@ def _check(files: dict[str, bytes], root: Path) -> Config:
             Path(name, file_name).write_bytes(content)
         try:
             config = load_config(Path(name, DEFAULT_PATH.name))
+            if config.mqtt is None:
+                return config
             if config.mqtt.address[0].endswith(".example"):
                 raise InputError(f"{DEFAULT_PATH.name} still names the example broker; set url under [mqtt]")
             config.mqtt.tls_context()
@@ -100,7 +102,7 @@ def take_configuration(root: Path) -> str | None:
             raise InputError(f"{key}: put the file {name} beside {DEFAULT_PATH.name}, and give its name with no folder")
         files[name] = _as_utf_8(new[-1]) if new else kept[0].read_bytes()
         originals += new
-    user = _check(files, root).mqtt.user
+    user = mqtt.user if (mqtt := _check(files, root).mqtt) else None
     host_name, why = _name_host(root, unique_name(root)), ""
     if (node := tables.get("node")) is None:
         # The sample broker lets a user write only under its own name.

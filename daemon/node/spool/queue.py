@@ -23,6 +23,7 @@ LOSSES = ("dropped_full", "dropped_no_disk", "dropped_damaged", "dropped_rejecte
 _RETRY_DISK_S = 5.0
 _ENTRY_OVERHEAD = 200
 _SALVAGED_AT_ONCE = 2000
+_RATE_OVER_S, _ON_DISK = 3600.0, 1.2  # the second is for framing, and for the pages' unused ends
 
 
 class Spool:
@@ -34,7 +35,8 @@ class Spool:
         self._done: set[int] = set()  # acknowledged, and still on disk
         self._memory_bytes = self._on_disk = 0
         self._last = self._disk_first = self._disk_last = self._taken = 0  # sequence numbers
-        self._next_write_s = 0.0
+        self._next_write_s = self._rate_bytes = 0.0
+        self._rate_since_s: float | None = None
         self._counters: Counter[str] = Counter()
         self._saved: Counter[str] = Counter()
         self._salvage: salvage.Salvage | None = None
@@ -71,6 +73,18 @@ class Spool:
             "salvaging": self._salvage is not None,
             "error": self.error,
         }
+
+    def room_h(self, now_s: float) -> float | None:
+        """How long the broker could be away before anything is dropped, at the recent rate of records."""
+        if self._rate_since_s is None or now_s - self._rate_since_s < 1 or not (self._store and self._store.writable):
+            return None
+        return round(self._store.free_bytes / (self._rate_bytes / (now_s - self._rate_since_s)) / 3600, 2)
+
+    def _note_rate(self, size: int, now_s: float) -> None:
+        self._rate_since_s = now_s if self._rate_since_s is None else self._rate_since_s
+        if now_s - self._rate_since_s > _RATE_OVER_S:
+            self._rate_since_s, self._rate_bytes = (self._rate_since_s + now_s) / 2, self._rate_bytes / 2
+        self._rate_bytes += size * _ON_DISK
 
     def set_cap(self, max_bytes: int) -> None:
         self._max_bytes = max_bytes
@@ -153,6 +167,7 @@ class Spool:
 
     def append(self, topic: str, payload: bytes, now_s: float) -> None:
         self._last += 1
+        self._note_rate(len(topic) + len(payload), now_s)
         self._memory[self._last] = Entry(self._last, topic, payload), now_s
         self._memory_bytes += len(payload) + _ENTRY_OVERHEAD
         if self._memory_bytes > MEMORY_BYTES and not self.error:
@@ -218,9 +233,11 @@ class Spool:
     def _commit(self, store: Store, new: list[Entry], done: set[int]) -> int:
         marks = {"last": self._last, "salvage_below": self._salvage.boundary if self._salvage else 0}
         dropped = store.commit(new, done, {**self._counters, **marks, "waiting": self.waiting})
-        self._counters["dropped_full"] += dropped
+        self._counters["dropped_full"] += len(dropped)
+        for sequence in dropped:  # or its acknowledgement would count it out a second time
+            self._out.pop(sequence, None)
         self._saved, (self._disk_first, self._disk_last) = self._counters.copy(), store.span()
-        return dropped
+        return len(dropped)
 
     def _write(self) -> None:
         if not self._store or not self._store.writable:

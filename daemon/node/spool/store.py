@@ -18,6 +18,12 @@ PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
 _PAGE_BYTES = 4096
+_FRAMES_TOPIC_END = b"/frames\n"
+# An entry's topic starts at its 21st byte, and ends in a newline, which JSON never holds.
+_OLDEST_FRAMES = (
+    "SELECT sequence FROM queue WHERE sequence > ? AND instr(substr(entry, "
+    f"21), x'{_FRAMES_TOPIC_END.hex()}') ORDER BY 1 LIMIT 16"
+)
 
 
 def is_damage(fault: Exception) -> bool:
@@ -29,6 +35,7 @@ def is_damage(fault: Exception) -> bool:
 class Store:
     def __init__(self, path: Path, max_bytes: int = 0, mode: str = "mode=rwc") -> None:
         self.writable = mode == "mode=rwc"
+        self._no_frames_through = self.used_bytes = self._max_pages = 0
         self._db = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", timeout=0.5, uri=True)
         try:
             if not self.writable:
@@ -63,6 +70,10 @@ class Store:
         self._db.execute(f"PRAGMA wal_autocheckpoint = {max(1, log_bytes // _PAGE_BYTES)}")
         self._db.execute(f"PRAGMA journal_size_limit = {log_bytes}")
 
+    @property
+    def free_bytes(self) -> int:
+        return max(0, self._max_pages * _PAGE_BYTES - self.used_bytes)
+
     def _value(self, query: str, *arguments: int) -> int:
         return int(self._db.execute(query, arguments).fetchone()[0] or 0)
 
@@ -85,21 +96,28 @@ class Store:
     def _used_pages(self) -> int:
         return self._value("PRAGMA page_count") - self._value("PRAGMA freelist_count")
 
-    def commit(self, new: Iterable[Entry], done: Iterable[int], counters: dict[str, int]) -> int:
-        """One transaction: add, delete, and drop the oldest to fit the cap. Returns how many were dropped."""
-        dropped = 0
+    def commit(self, new: Iterable[Entry], done: Iterable[int], counters: dict[str, int]) -> list[int]:
+        """One transaction: add, delete, and drop some to fit the cap. Returns the sequence numbers of those."""
+        dropped, new = list[int](), list(new)
+        no_frames_through = min(self._no_frames_through, min((entry.sequence - 1 for entry in new), default=1 << 62))
         with self._db:
             self._db.executemany("INSERT OR IGNORE INTO queue VALUES (?, ?)", ((e.sequence, e.pack()) for e in new))
             self._db.executemany("DELETE FROM queue WHERE sequence = ?", ((sequence,) for sequence in done))
-            while self._used_pages() > self._max_pages and (first := self.span()[0]):
-                dropped += self._db.execute("DELETE FROM queue WHERE sequence < ?", (first + 16,)).rowcount
+            while self._used_pages() > self._max_pages and self.span()[0]:
+                # The oldest frames go first: events and metrics are few, and say more of what happened.
+                frames = self._db.execute(_OLDEST_FRAMES, (no_frames_through,)).fetchall()
+                no_frames_through = frames[-1][0] if frames else self.span()[1]
+                chosen = frames or self._db.execute("SELECT sequence FROM queue ORDER BY 1 LIMIT 16").fetchall()
+                self._db.executemany("DELETE FROM queue WHERE sequence = ?", chosen)
+                dropped += [sequence for (sequence,) in chosen]
             # Salvage would otherwise bring back deleted entries, whose bytes stay in the file.
             first = self.span()[0]
             marks = {"done": first - 1 if first else counters.get("last", 0)}
-            marks["waiting"] = counters.get("waiting", 0) - dropped
-            marks["dropped_full"] = counters.get("dropped_full", 0) + dropped
+            marks["waiting"] = counters.get("waiting", 0) - len(dropped)
+            marks["dropped_full"] = counters.get("dropped_full", 0) + len(dropped)
             changed = (counters | marks).items() - self.counters().items()
             self._db.executemany("INSERT OR REPLACE INTO counters VALUES (?, ?)", changed)
+        self._no_frames_through, self.used_bytes = no_frames_through, self._used_pages() * _PAGE_BYTES
         if self._value("PRAGMA freelist_count") > 256:
             self._db.executescript("PRAGMA incremental_vacuum(1024)")
         return dropped

@@ -30,6 +30,7 @@ _STARVED_S = 2.0  # without a block for so long, the stream has broken
 class Decoding:
     def __init__(self, parent: Parent, source: SourceConfig, node: str, folder: Path, interval_s: float) -> None:
         self._parent, self._interval_s = parent, interval_s
+        self._coupler = {"coupler_loss_db": source.coupler_loss_db} if source.coupler_loss_db else {}
         decoder = SIGNALS[source.signal].make_decoder(source.options, live=True)
         self._pipeline = Pipeline(decoder, Envelope(node, source.name, source.signal))
         self._pipeline.envelope.clock_synced = host.clock_synced()
@@ -117,7 +118,7 @@ class Decoding:
                 time.time(), now_s - self._metrics_s, starved_s if starved_s > _STARVED_S else 0.0
             )
             self._metrics_s = now_s
-            self._publish([metrics])
+            self._publish([metrics | self._coupler])
         if self._keeper:
             due_s = float("inf") if last else now_s
             if described := self._keeper.due_for_publishing(due_s):
