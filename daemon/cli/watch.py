@@ -8,11 +8,11 @@ from typing import Any
 
 import click
 
-from gridsniff.daemon.cli.common import PATH, SECONDS, json_option
+from gridsniff.daemon.cli.common import PATH, SECONDS, http_name_option, json_option, meters_option, number_type
 from gridsniff.daemon.config.file import encoding_doubt
 from gridsniff.daemon.config.validation import checked
 from gridsniff.daemon.monitor.filters import Filter
-from gridsniff.daemon.monitor.watching import follow
+from gridsniff.daemon.monitor.watching import Destinations, follow
 from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.records.envelope import TOPICS
 from gridsniff.daemon.records.exports import FORMATS, check_output
@@ -60,11 +60,20 @@ _KINDS = (*TOPICS, "status")
 )
 @click.option("--share", "group", metavar="GROUP", help="Split the records with the other watchers of this group.")
 @click.option(
-    "--http", metavar="[HOST:]PORT", help="Serve the fleet's page and /metrics; on 127.0.0.1 unless HOST is given."
+    "--history",
+    metavar="PATH|URL",
+    help="Keep a history, and miss nothing while away: a file, or postgresql://USER@HOST/DATABASE",
 )
 @click.option(
-    "--http-name", "http_names", multiple=True, metavar="NAME", help="A host name by which the page is reached."
+    "--history-mb",
+    type=number_type("mb", float, 1, 1e9),
+    help="Its greatest size. [default: 10000; 500 for a temporary one]",
 )
+@click.option(
+    "--http", metavar="[HOST:]PORT", help="Serve the fleet's page and /metrics; on 127.0.0.1 unless HOST is given."
+)
+@http_name_option
+@meters_option
 @click.option("--seconds", type=SECONDS, help="Stop after this long.")
 @click.option(
     "--protocol", type=click.Choice(["auto", "5", "3.1.1"]), default="auto", help="MQTT's version. [default: auto]"
@@ -89,6 +98,9 @@ def command(
     integrities: tuple[str, ...],
     group: str | None,
     seconds: float | None,
+    history: str | None,
+    history_mb: float | None,
+    meters: Path | None,
     http: str | None,
     http_names: tuple[str, ...],
     **broker: Any,
@@ -103,6 +115,10 @@ def command(
         tell(f"warning: {doubt}")
     if any(not re.fullmatch(r"\w[\w.-]*", name) for name in (*nodes, *filter(None, [group]))):
         raise InputError("--node and --share take plain names: letters, digits, dots, hyphens and underscores")
+    if (meters and not http) or (history_mb and not (history or http)):
+        raise InputError(
+            "--meters is for the page, and needs --http" if meters else "--history-mb needs --history or --http"
+        )
     for path in outputs:
         check_output(path, tuple(FORMATS))
     subnets = tuple(parse_address(subnet).hex(":") for subnet in subnets)
@@ -110,18 +126,17 @@ def command(
         _KINDS if "all" in kinds else kinds or ("frame",), tuple(map(str.lower, types)), addresses, subnets, integrities
     )
     view = (
-        "json" if as_json else "lines" if as_lines else "table" if sys.stdout.isatty() else "none" if http else "lines"
+        "json"
+        if as_json
+        else "lines"
+        if as_lines
+        else "table"
+        if sys.stdout.isatty()
+        else "none"
+        if http or history
+        else "lines"
     )
     stop, end_s = stop_event(), time.monotonic() + (seconds or float("inf"))
-    reached = follow(
-        settings,
-        nodes,
-        group,
-        wanted,
-        view,
-        outputs,
-        lambda: not stop.is_set() and time.monotonic() < end_s,
-        http,
-        http_names,
-    )
+    to = Destinations(outputs, history, history_mb, http, http_names, meters)
+    reached = follow(settings, nodes, group, wanted, view, to, lambda: not stop.is_set() and time.monotonic() < end_s)
     sys.exit(0 if reached else 1)

@@ -15,6 +15,7 @@ from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.records.envelope import TOPICS
 from gridsniff.dsp.errors import InputError
 
+_Receipt = tuple[Client, int, int]  # with the message's id and QoS
 _MOST_QUEUED = 20_000
 _FILTERS_A_PACKET = 8  # AWS IoT's limit
 _STATE = {"availability": ("availability",), "status": ("status", "status/part/+"), "topology": ("+/topology/#",)}
@@ -41,8 +42,8 @@ class Subscriber:
         """With a `lasting_id` the broker keeps the session, and messages wait there until `acknowledge`."""
         self._prefix, self._filters, self._old_filters = settings.topic_prefix, list(filters.items()), list(old_filters)
         self._lasting = lasting_id is not None
-        self._messages: deque[tuple[Client, MQTTMessage]] = deque()
-        self._unacknowledged: list[tuple[Client, MQTTMessage]] = []
+        self._messages: deque[tuple[_Receipt, str, bytes, bool]] = deque()  # paho's own objects take ten times the room
+        self._unacknowledged: list[_Receipt] = []
         self._news = threading.Event()
         self._unanswered = 0
         client_id = settings.client_id or lasting_id or f"gridsniff-watch-{secrets.token_hex(4)}"
@@ -56,7 +57,11 @@ class Subscriber:
     def _on_message(self, client: Client, userdata: Any, message: MQTTMessage) -> None:
         while len(self._messages) >= _MOST_QUEUED:  # unacknowledged, the rest waits at the broker
             time.sleep(0.01)
-        self._messages.append((client, message))
+        try:
+            topic = message.topic.removeprefix(self._prefix + "/")
+        except UnicodeError:
+            topic = ""
+        self._messages.append(((client, message.mid, message.qos), topic, bytes(message.payload), bool(message.retain)))
         if not self._news.is_set():
             self._news.set()
 
@@ -72,9 +77,15 @@ class Subscriber:
         elif self._lasting and not allowed.resumed and self.link.connections > 1:
             self.caveat = "the broker did not keep the session, so records may be missing; turn its persistence on"
 
-    def poll(self, timeout_s: float) -> Iterator[tuple[str, bytes]]:
-        """The messages that have come, with topics from the node's name on. It waits up to `timeout_s` for the first."""
-        self._news.wait(timeout_s)
+    def poll(self, timeout_s: float, most: int = _MOST_QUEUED) -> Iterator[tuple[str, bytes, bool]]:
+        """The messages that have come: topic from the node's name on, payload, and whether it was retained.
+
+        It waits up to `timeout_s` for the first.
+        """
+        if not most:
+            time.sleep(timeout_s)
+        elif not self._messages:
+            self._news.wait(timeout_s)
         self._news.clear()
         for event in self.link.poll(time.monotonic()):
             if isinstance(event, Connected):
@@ -85,19 +96,15 @@ class Subscriber:
                 )
             elif isinstance(event, Acknowledged):
                 self._unanswered -= 1
-        for _ in range(len(self._messages)):
-            client, message = self._messages.popleft()
-            if self._lasting and message.qos:
-                self._unacknowledged.append((client, message))
-            try:
-                topic = message.topic.removeprefix(self._prefix + "/")
-            except UnicodeError:
-                topic = ""
-            yield topic, bytes(message.payload)
+        for _ in range(min(most, len(self._messages))):
+            receipt, topic, payload, is_retained = self._messages.popleft()
+            if self._lasting and receipt[2]:
+                self._unacknowledged.append(receipt)
+            yield topic, payload, is_retained
 
     def acknowledge(self) -> None:
         """All that `poll` has given. What came on an earlier connection will be sent again."""
-        for client, message in self._unacknowledged:
+        for client, message_id, qos in self._unacknowledged:
             if self.link.connected and client is self.link.client:
-                client.ack(message.mid, message.qos)
+                client.ack(message_id, qos)
         self._unacknowledged.clear()

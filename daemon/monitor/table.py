@@ -31,7 +31,7 @@ def fleet_view(fleet: Fleet, recent: Sequence[str], note: str, now_s: float, hei
         more = (
             figure(node.meters, "d"),
             figure(node.waiting, "d"),
-            f"{now_s - node.heard_s:.0f} s",
+            "-" if node.heard_s is None else f"{now_s - node.heard_s:.0f} s",
             (node.problems or "")[:60],
         )
         table.add_row(

@@ -5,7 +5,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.live import Live
@@ -22,7 +24,11 @@ from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
 
+if TYPE_CHECKING:
+    from gridsniff.daemon.monitor.keeper import Keeper
+
 _REFRESH_S = 0.5
+_AT_ONCE = 5000  # messages between two commits
 
 
 class _Screen:
@@ -60,15 +66,35 @@ class _Screen:
         self._namesakes = namesakes
 
 
-def _serve(address: str, names: Sequence[str], fleet: Fleet, stack: ExitStack) -> AbstractContextManager[object]:
-    """Returns the lock under which the fleet may be changed."""
-    from gridsniff.daemon.monitor.web.history import History
-    from gridsniff.daemon.monitor.web.server import serving
+@dataclass(frozen=True)
+class Destinations:
+    logs: Sequence[Path] = ()
+    history: str | None = None
+    history_mb: float | None = None
+    http: str | None = None
+    http_names: Sequence[str] = ()
+    meters: Path | None = None
 
-    history = History()
-    fleet.observer = history.note
-    tell(f"the page is at {stack.enter_context(serving(address, names, fleet, history))}")
-    return history.lock
+
+def _keep_history(to: Destinations, stack: ExitStack) -> "Keeper | None":
+    if not (to.history or to.http):
+        return None
+    from gridsniff.daemon.monitor.keeper import Keeper
+
+    return stack.enter_context(Keeper(to.history, to.history_mb))
+
+
+def _serve(to: Destinations, fleet: Fleet, keeper: "Keeper", stack: ExitStack) -> AbstractContextManager[object]:
+    """Returns the lock under which the fleet may be changed."""
+    from gridsniff.daemon.monitor.web.exporter import LiveExporter
+    from gridsniff.daemon.monitor.web.server import serving
+    from gridsniff.daemon.monitor.web.views import Views
+
+    assert to.http
+    fleet.observers.append(exporter := LiveExporter(fleet, keeper.state))
+    views = Views(keeper.database, to.meters, keeper.state)
+    tell(f"the page is at {stack.enter_context(serving(to.http, to.http_names, views, [exporter]))}")
+    return exporter.lock
 
 
 def follow(
@@ -77,32 +103,42 @@ def follow(
     group: str | None,
     wanted: Filter,
     view: str,
-    outputs: Sequence[Path],
+    to: Destinations,
     keep_going: Callable[[], bool],
-    http: str | None = None,
-    http_names: Sequence[str] = (),
 ) -> bool:
     """Returns whether the broker was ever reached."""
     filters = topic_filters(settings.topic_prefix, nodes, group, wanted.kinds)
     with ExitStack() as stack:
-        if logbook := stack.enter_context(Logbook(outputs)) if outputs else None:
+        keeper = _keep_history(to, stack)
+        session = (
+            keeper.claim_session(settings.client_id or f"{settings.topic_prefix} {sorted(nodes)} {group}")
+            if keeper
+            else None
+        )
+        if logbook := stack.enter_context(Logbook(to.logs)) if to.logs else None:
             subscriber = Subscriber(settings, filters, logbook.client_id, logbook.old_filters(list(filters)))
         else:
-            subscriber = Subscriber(settings, filters)
+            subscriber = Subscriber(settings, filters, session)
         stack.callback(subscriber.link.close, True)
         fleet, screen = Fleet(logbook.seen if logbook else None, sees_all=not group), _Screen(view, stack)
-        lock = _serve(http, http_names, fleet, stack) if http else nullcontext()
+        fleet.observers += [keeper] if keeper else []
+        lock = _serve(to, fleet, keeper, stack) if to.http and keeper else nullcontext()
         while keep_going():
-            for topic, payload in subscriber.poll(0.1):
+            # While the history's database is away, what has not been taken waits at the broker.
+            messages = list(subscriber.poll(0.1, _AT_ONCE if not keeper or keeper.has_room else 0))
+            for topic, payload, is_retained in messages:
                 with lock:
-                    record = fleet.take(topic, payload, time.monotonic())
+                    record = fleet.take(topic, payload, time.monotonic(), is_retained)
                 if record and wanted.passes(record):
                     if logbook:
                         logbook.write(record)
                     screen.show(record)
             if logbook:
                 logbook.commit()
+            if not keeper or keeper.commit(subscriber.subscribed, subscriber.link.error):
                 subscriber.acknowledge()
+            if keeper:
+                keeper.tidy(len(messages))
             screen.refresh(fleet, subscriber)
     tell(totals(fleet))
     return subscriber.link.connections > 0

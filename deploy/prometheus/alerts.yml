@@ -6,6 +6,26 @@ groups:
         for: 5m
         annotations:
           summary: "The watcher does not answer, so nothing is known of the fleet"
+      - alert: GridsniffBrokerLost
+        expr: gridsniff_watch_connected == 0
+        for: 2m
+        annotations:
+          summary: "The watcher has lost its broker, so nothing is known of the fleet"
+      - alert: GridsniffHistoryFailing
+        expr: gridsniff_history_up == 0
+        for: 5m
+        annotations:
+          summary: "The history cannot be written, and records wait at the broker"
+      - alert: GridsniffNodeQuiet
+        expr: gridsniff_node_quiet_seconds > 300 and gridsniff_node_up == 1
+        for: 5m
+        annotations:
+          summary: "{{ $labels.node }} seems online, but sends nothing"
+      - alert: GridsniffMetersFailing
+        expr: gridsniff_meters{verdict="failing"} > 0
+        for: 1h
+        annotations:
+          summary: "{{ $value }} meters at {{ $labels.node }} give no readings; see its page"
       - alert: GridsniffNodeOffline
         expr: gridsniff_node_up == 0
         for: 10m

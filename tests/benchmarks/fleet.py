@@ -33,7 +33,7 @@ with tempfile.TemporaryDirectory() as name:
         subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as watcher,
     ):
         watcher.stderr.readline(), watcher.stderr.readline()
-        browser.get(f"http://127.0.0.1:{port}/#node=n0")
+        browser.get(f"http://127.0.0.1:{port}/#/site?node=n0")
         clients = [paho.Client(paho.CallbackAPIVersion.VERSION2) for _ in range(NODES)]
         for client in clients:
             client.connect("127.0.0.1", broker.port)
@@ -47,7 +47,7 @@ with tempfile.TemporaryDirectory() as name:
             clients[node].loop_read()
         took_s = time.monotonic() - start_s
         time.sleep(1)
-        listed = len(browser.find_elements("css selector", "details"))
+        listed = len(browser.find_elements("css selector", "tbody tr"))
         process = psutil.Process(watcher.pid)
         cpu_share, memory_mb = sum(process.cpu_times()[:2]) / took_s, process.memory_info().rss / 1e6
         watcher.terminate()

@@ -101,7 +101,7 @@ def test_a_dead_client_thread_is_noticed(mosquitto, collector):
     publish(collector, [1])
     until(lambda: list(subscriber.poll(0.01)) or (subscriber.link.connections == 2 and subscriber.subscribed))
     publish(collector, [2])
-    assert until(lambda: list(subscriber.poll(0.01))) == [("n1/line/frames", b"2")]
+    assert until(lambda: list(subscriber.poll(0.01))) == [("n1/line/frames", b"2", False)]
     subscriber.link.close()
 
 
