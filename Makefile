@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Tests start hundreds of processes, and each would parse the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark image-test
+.PHONY: demo test test-strict lint benchmark image-test
 
 demo: .venv/.test
 	$(BIN)/gridsniff demo $(ARGS)
@@ -11,6 +11,11 @@ demo: .venv/.test
 # More workers than cores, since many tests wait for a real service.
 test: .venv/.test
 	$(BIN)/pytest --numprocesses $$(($$(nproc) + 2)) --maxprocesses 4 --dist loadgroup $(ARGS)
+
+test-strict: .venv/.test
+	test -d build/oldest || $(BIN)/pip install --quiet --no-warn-conflicts --target build/oldest 'numba==0.61.0'
+	PYTHONPATH=build/oldest NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/oldest/cache \
+		$(BIN)/pytest --numprocesses 2 tests/dsp $(ARGS)
 
 benchmark: .venv/.test
 	$(BIN)/pip install --quiet --editable '.[peers]'

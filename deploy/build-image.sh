@@ -59,6 +59,19 @@ echo "Installing; under emulation this takes some minutes" >&2
 tar -C "$root/tmp" -xf "$bundle"
 in_image "$root" /tmp/gridsniff-bundle/deploy/install.sh --no-start
 
+# Kernels for plain 64-bit ARM run on every Pi, so a card's first boot need not compile them.
+echo "Compiling the PRIME and G3 decoders; under emulation this takes much longer" >&2
+if in_image "$root" NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=/var/cache/gridsniff gridsniff compile --signal prime --signal g3; then
+    in_image "$root" chown -R gridsniff:gridsniff /var/cache/gridsniff
+    for unit in gridsniff gridsniff-kernels; do
+        mkdir -p "$root/etc/systemd/system/$unit.service.d"
+        printf '[Service]\nEnvironment=NUMBA_CPU_NAME=generic\n' >"$root/etc/systemd/system/$unit.service.d/image.conf"
+    done
+else
+    rm -rf "$root/var/cache/gridsniff"
+    echo "That failed, so each card will compile at its first boot" >&2
+fi
+
 # Every card written from this image must make its own secrets.
 rm -f "$root"/etc/ssh/ssh_host_*_key* "$root/var/lib/systemd/random-seed" "$root/var/lib/systemd/credential.secret" \
     "$root/var/lib/dbus/machine-id" "$root/etc/shadow-"

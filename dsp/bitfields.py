@@ -1,43 +1,12 @@
 """Bit layouts written as tables, most significant bit first."""
 
-import struct
-from typing import Any, Protocol, cast
+from typing import Any
 
 ADDRESS_BITS = 48
-# Python looks a byte's bits up faster than it shifts and masks them. bits_2_5 has bits 2 to 4, counted from the top.
-_BITS = {
-    f"bits_{first}_{end}": tuple(byte >> 8 - end & (1 << end - first) - 1 for byte in range(256))
-    for end in range(9)
-    for first in range(end)
-}
-_READER = """
-def read(data, start=0):
-    try:
-        {names}= unpack(data, start)
-    except Short:
-        raise Malformed(f"needs {{start + {size}}} bytes, has {{len(data)}}") from None
-    return {{{fields}}}
-"""
 
 
 class Malformed(ValueError):
     """The bytes do not fit their layout; the message says how."""
-
-
-class Reader(Protocol):
-    def __call__(self, data: bytes, start: int = 0) -> dict[str, Any]: ...
-
-
-def _term(end: int, width: int) -> str:
-    """The expression for the field that ends before bit `end`."""
-    if width == ADDRESS_BITS and not end % 8:
-        return f"data[start + {(end - width) // 8} : start + {end // 8}].hex(':')"
-    term = ""
-    for byte in range((end - width) // 8, -(-end // 8)):
-        first, last = max(end - width - 8 * byte, 0), min(end - 8 * byte, 8)
-        part = f"byte_{byte}" if last - first == 8 else f"bits_{first}_{last}[byte_{byte}]"
-        term = f"({term}) * {1 << last - first} + {part}" if term else part
-    return term
 
 
 class Layout:
@@ -54,22 +23,18 @@ class Layout:
             remaining -= width
             if name != "_":
                 self._fields.append((name, remaining, (1 << width) - 1))
-        self.read = self.reader(**{name: name for name, _, _ in self._fields})
+        self._addresses = [name for name, width in entries if width == ADDRESS_BITS and name != "_"]
 
-    def reader(self, **wanted: str) -> Reader:
-        """Gives just these keys, each with the field that it names.
-
-        It is written out as a function, as namedtuple does, since every frame reads several layouts.
-        """
-        terms = {name: _term(8 * self.size - shift, mask.bit_length()) for name, shift, mask in self._fields}
-        source = _READER.format(
-            size=self.size,
-            names="".join(f"byte_{n}, " for n in range(self.size)),
-            fields=", ".join(f"{key!r}: {terms[name]}" for key, name in wanted.items()),
-        )
-        scope = {"unpack": struct.Struct(f"{self.size}B").unpack_from, "Short": struct.error, "Malformed": Malformed}
-        exec(source, scope := scope | _BITS)
-        return cast(Reader, scope["read"])
+    def read(self, data: bytes, start: int = 0) -> dict[str, Any]:
+        if len(data) < start + self.size:
+            raise Malformed(f"needs {start + self.size} bytes, has {len(data)}")
+        whole = int.from_bytes(data[start : start + self.size])
+        fields: dict[str, Any] = {}
+        for name, shift, mask in self._fields:
+            fields[name] = whole >> shift & mask
+        for name in self._addresses:
+            fields[name] = fields[name].to_bytes(ADDRESS_BITS // 8).hex(":")
+        return fields
 
     def pack(self, **values: int | bytes) -> bytes:
         """Fields that are not given are zero."""

@@ -1,7 +1,7 @@
 """The two seams: sources yield SampleBlocks, and decoders turn them into Records."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
@@ -41,10 +41,6 @@ class SampleBlock:
     @property
     def duration_s(self) -> float:
         return len(self.samples) / self.rate_hz
-
-    def shifted(self, seconds: float) -> "SampleBlock":
-        """The same block, timed by a clock that reads so much more."""
-        return self if self.time_s is None else replace(self, time_s=self.time_s + seconds)
 
 
 @dataclass(frozen=True, init=False)

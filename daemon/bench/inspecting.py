@@ -79,9 +79,9 @@ def inspect_blocks(
     ]
     result = next((entry["result"] for entry in collector.entries if entry["frame"] == frame), None)
     decoded = result in ("ok", "unchecked", "whole", "lock")
-    stretches = [stretch for stretch in (collector.samples, collector.opening) if stretch]
-    failure = Failure(result, tapped, collector.record, block, stretches, collector.headers)
-    other = None if decoded or collector.headers else other_signal(signal, options, stretches[-1:])
+    segments = [segment for segment in (collector.samples, collector.opening) if segment]
+    failure = Failure(result, tapped, collector.record, block, segments, collector.headers)
+    other = None if decoded or collector.headers else other_signal(signal, options, segments[-1:])
     causes = (
         [f"This line carries {other}. Add --signal {other}."]
         if other

@@ -1,7 +1,5 @@
 """`gridsniff decode`."""
 
-import gc
-import os
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,14 +12,7 @@ from gridsniff.daemon.bench.outlet import OUTPUT_HELP, Outlet
 from gridsniff.daemon.cli.common import json_option
 from gridsniff.daemon.cli.inputs import input_options
 from gridsniff.daemon.signals.table import SIGNALS
-from gridsniff.dsp import compiling
 from gridsniff.dsp.errors import InputError
-
-
-def _collect_rarely() -> None:
-    """A first use then ends before the collector visits the compiler's objects: 5 % sooner, for up to 80 MB."""
-    if os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") > 1.5e9:
-        gc.set_threshold(700_000)
 
 
 @click.command()
@@ -46,7 +37,6 @@ def command(
         Path(out).exists() and Path(name).exists() and Path(out).samefile(name) for out in outputs for name in files
     ):
         raise InputError("--out names a file that is also an input; write somewhere else")
-    compiling.listeners.append(_collect_rarely)
     with ExitStack() as stack:
         more = {kind for kind, wanted in (("event", events), ("metrics", metrics)) if wanted}
         job = Decoding(inputs, Outlet(SIGNALS[inputs.signal], outputs, stack, as_json, more), tree)

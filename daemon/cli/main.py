@@ -9,6 +9,7 @@ from pkgutil import resolve_name
 
 import click
 
+from gridsniff.daemon.records.compile_time import compile_notice
 from gridsniff.dsp import compiling
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.text import printable
@@ -36,7 +37,6 @@ COMMANDS = {
     "provision": "Take the configuration and a login from the boot partition.",
     "spool": "Show, export or discard the records that wait for the broker.",
 }
-_COMPILING = "gridsniff: compiling kernels for this processor, which only a first use has to wait for"
 
 
 class _Commands(click.Group):
@@ -69,7 +69,7 @@ def main() -> None:
     atexit.register(gc.freeze)  # or it would spend half a second on them as it leaves
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    compiling.listeners.append(lambda: print(_COMPILING, file=sys.stderr, flush=True))
+    compiling.listeners.append(lambda: print(f"gridsniff: {compile_notice()}", file=sys.stderr, flush=True))
     try:
         cli(prog_name="gridsniff")
     except (InputError, OSError) as fault:

@@ -123,10 +123,10 @@ def _usual_losses(facts: Facts, hops: dict[Meter, int], failed: Count, tries: Co
 def _without_margin(meter: Meter, counts: Array) -> str | None:
     """The sniffer is not the meter's partner, so its own margin counts only where the ends do not show a sound link."""
     total = counts.sum(axis=0)
-    is_sound = total[Count.tries] >= _LEAST_TRIES and total[Count.repeats] < _HOP_LOSS * total[Count.tries]
+    crc_ok = total[Count.tries] >= _LEAST_TRIES and total[Count.repeats] < _HOP_LOSS * total[Count.tries]
     if (
         total[Count.margin_frames] < _MARGIN_FRAMES
-        or is_sound
+        or crc_ok
         or (margin_db := float(means(total, Count.margin_frames))) > _NO_MARGIN_DB
     ):
         return None

@@ -119,7 +119,7 @@ def _switch_lost(facts: Facts, root: Registration, group: list[Outage]) -> Findi
     switch = facts.meter_of.get(root.id)
     behind = counted(sum(one.meter is not switch for one in group), "meter")
     who = f"Switch {switch.label}" if switch else f"Switch {root.switch} of subnet {facts.subnet_name(root.subnet)}"
-    evidence = [group[0].proof, f"{behind} behind it stopped at the same time."]
+    evidence = [group[0].evidence_words, f"{behind} behind it stopped at the same time."]
     if switch is None:
         evidence.append("Its promotion was not heard, so it is known only by its SID. The concentrator can name it.")
     finding = _finding(facts, "switch_lost", group, f"{who} stopped answering, and took {behind} with it.", evidence)
@@ -131,7 +131,7 @@ def _switch_lost(facts: Facts, root: Registration, group: list[Outage]) -> Findi
 def _meter_lost(facts: Facts, group: list[Outage]) -> Finding:
     meters = [one.meter for one in group]
     text = f"{named(meters)} stopped answering{' at the same time' if len(group) > 1 else ''}."
-    finding = _finding(facts, "meter_lost", group, text, [group[0].proof])
+    finding = _finding(facts, "meter_lost", group, text, [group[0].evidence_words])
     if len(group) > 1:
         finding.advice = "Look for a supply that they share, such as one phase's fuse or one building's."
     elif (

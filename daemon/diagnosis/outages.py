@@ -25,7 +25,7 @@ class Outage:
     alive_s: float  # the fault began between these two
     missed_s: float
     until_s: float | None
-    proof: str
+    evidence_words: str
     is_explained: bool = False
 
     @property
@@ -61,8 +61,10 @@ def _ended_silences(facts: Facts, meter: Meter, silences: list[Episode]) -> list
     found = []
     for _, alive_s, until_s, registration, details in silences:
         if _chance(meter, details["unanswered"], details["unheard"]) < _CHANCE_IF_OVER and registration is not None:
-            proof = _unanswered_words(details["unanswered"], details["unheard"])
-            found.append(Outage(meter, facts.registrations[registration], alive_s, details["asked_s"], until_s, proof))
+            evidence_words = _unanswered_words(details["unanswered"], details["unheard"])
+            found.append(
+                Outage(meter, facts.registrations[registration], alive_s, details["asked_s"], until_s, evidence_words)
+            )
     return found
 
 
@@ -73,17 +75,17 @@ def _last_silence(
     alive_s, period_s = last_sign_s(one), facts.period_s(one)
     absent_s = facts.listened_s(one.last_s, min(polled_s, facts.end_s if until_s is None else until_s))
     if _chance(meter, one.unanswered, one.unheard) < _CHANCE_IF_OPEN:
-        proof = _unanswered_words(one.unanswered, one.unheard)
+        evidence_words = _unanswered_words(one.unanswered, one.unheard)
     elif one.ended == "released" and absent_s > _RELEASED_PERIODS * period_s:
-        proof = "It was unregistered."
+        evidence_words = "It was unregistered."
     elif (
         one.timeout_s
         and one.alive_s is not None
         and absent_s > max(_DROPPED_PERIODS * period_s, _DROPPED_TIMEOUTS * one.timeout_s)
     ):
-        proof = "The base node stopped sending it keep-alives, and went on with the others."
+        evidence_words = "The base node stopped sending it keep-alives, and went on with the others."
     elif until_s is not None and one.unanswered:
-        proof = "It had to register again."
+        evidence_words = "It had to register again."
     else:
         return None
     missed_s = one.asked_s
@@ -92,7 +94,9 @@ def _last_silence(
             next((end_s for start_s, end_s in facts.blind if alive_s <= start_s < alive_s + 2 * period_s), alive_s)
             + period_s
         )
-    return Outage(meter, one, alive_s, min(missed_s, facts.end_s if until_s is None else until_s), until_s, proof)
+    return Outage(
+        meter, one, alive_s, min(missed_s, facts.end_s if until_s is None else until_s), until_s, evidence_words
+    )
 
 
 class Outages:
@@ -135,7 +139,7 @@ class Outages:
         ):
             self.of[meter].append(outage)
             if sure_s < end_s:
-                outage.proof += " It may be back as one of the stations that registered unidentified."
+                outage.evidence_words += " It may be back as one of the stations that registered unidentified."
                 self.untold[meter].append((sure_s, end_s))
         elif (
             sure_s < end_s

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter, OrderedDict, defaultdict
+from collections import Counter, defaultdict
 
 from sqlalchemy import BindParameter, Connection, Table, Update, bindparam, case, select
 from sqlalchemy.dialects import postgresql, sqlite
@@ -12,6 +12,7 @@ from gridsniff.daemon.history.database import Database, pack
 from gridsniff.daemon.signals.checking import MALFORMED
 from gridsniff.daemon.signals.observation import Observation, figure, text
 from gridsniff.daemon.signals.observing import observations
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.timestamps import unix_time
 
@@ -49,7 +50,7 @@ class Writer:
         self._database = database
         self._pending: Batch = defaultdict(list)
         self._line_ids: dict[LineKey, int] = {}
-        self._identities_s: OrderedDict[LineKey, list[float]] = OrderedDict()
+        self._identities_s: BoundedDict[LineKey, list[float]] = BoundedDict(_MOST_LINES)
         self._touched: set[int] = set()
         self._widen = _widen_statement()
         self.waiting = 0  # observations that are not committed yet
@@ -58,8 +59,6 @@ class Writer:
     def _wants_identities(self, key: LineKey, time_s: float) -> bool:
         """A topology comes every minute and seldom has news. It can only name meters that have been heard by then."""
         first_s, taken_s = self._identities_s.setdefault(key, [time_s, -math.inf])
-        if len(self._identities_s) > _MOST_LINES:
-            self._identities_s.popitem(last=False)
         if 0 <= time_s - taken_s <= min(_IDENTITIES_EVERY_S, taken_s - first_s):
             return False
         self._identities_s[key] = [first_s, time_s]

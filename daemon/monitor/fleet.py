@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter, OrderedDict
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -10,6 +10,7 @@ from gridsniff.daemon.monitor.seen import Seen
 from gridsniff.daemon.mqtt.parts import Joiner
 from gridsniff.daemon.records.envelope import TOPICS
 from gridsniff.daemon.signals.checking import DECODER, MALFORMED, check_record
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.timestamps import unix_time
 
@@ -65,16 +66,13 @@ class Observer(Protocol):
 class Fleet:
     def __init__(self, seen: Seen | None = None, sees_all: bool = True) -> None:
         """One of a group of watchers does not see all, so holes in the numbering mean nothing to it."""
-        self.nodes: OrderedDict[str, Node] = OrderedDict()
+        self.nodes: BoundedDict[str, Node] = BoundedDict(MAX_NODES)
         self.counts: Counter[str] = Counter()
         self.observers: list[Observer] = []
         self._seen, self._sees_all, self._joiner = seen or Seen(), sees_all, Joiner()
 
     def _node(self, name: str) -> Node:
-        node = self.nodes[name] = self.nodes.pop(name) if name in self.nodes else Node()
-        if len(self.nodes) > MAX_NODES:
-            self.nodes.popitem(last=False)
-        return node
+        return self.nodes.use(name, Node)
 
     @staticmethod
     def _figures(record: Fields) -> Fields:

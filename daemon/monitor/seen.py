@@ -4,7 +4,8 @@ An id reads STREAM-KIND-NUMBER. A stream's numbers are kept as runs, so the memo
 """
 
 from bisect import bisect
-from collections import OrderedDict
+
+from gridsniff.dsp.bounded import BoundedDict
 
 MAX_SERIES = 250_000
 _MOST_RUNS = 1000  # then the oldest hole is taken as filled
@@ -13,7 +14,7 @@ _MOST_RUNS = 1000  # then the oldest hole is taken as filled
 class Seen:
     def __init__(self) -> None:
         # For each series, the edges of its runs: the first number, the one after the last, and so on.
-        self.series: OrderedDict[str, list[int]] = OrderedDict()
+        self.series: BoundedDict[str, list[int]] = BoundedDict(MAX_SERIES)
         self.changed: set[str] | None = None  # kept while this is a set
 
     def add(self, node: str, kind: str, record_id: str) -> int | None:
@@ -21,7 +22,7 @@ class Seen:
         stream, mark, digits = record_id.rpartition(f"-{kind}-")
         numbered = mark and digits.isascii() and digits.isdigit() and len(digits) < 16
         name, number = (f"{node} {kind} {stream}", int(digits)) if numbered else (f"{node} {kind}={record_id}", 0)
-        edges = self.series[name[:300]] = self.series.pop(name[:300], [])
+        edges = self.series.use(name[:300], list)
         if (place := bisect(edges, number)) % 2:
             return None
         if not edges:
@@ -36,8 +37,6 @@ class Seen:
                 del edges[joint : joint + 2]
         if len(edges) > 2 * _MOST_RUNS:
             del edges[1:3]
-        if len(self.series) > MAX_SERIES:
-            self.series.popitem(last=False)
         if self.changed is not None:
             self.changed.add(name[:300])
         return missing

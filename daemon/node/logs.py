@@ -4,10 +4,10 @@ import logging
 import os
 import sys
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
 
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
 
@@ -22,7 +22,7 @@ class RepeatFilter(logging.Filter):
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         super().__init__()
         self._clock = clock
-        self._seen: OrderedDict[str, tuple[float, int]] = OrderedDict()
+        self._seen: BoundedDict[str, tuple[float, int]] = BoundedDict(256)
 
     def filter(self, record: logging.LogRecord) -> bool:
         kind, now_s = getattr(record, "repeat_key", None) or record.getMessage(), self._clock()
@@ -32,8 +32,6 @@ class RepeatFilter(logging.Filter):
                 record.msg, record.args = f"{record.getMessage()} ({count - _FREE_REPEATS} more were not logged)", ()
             since_s, count = now_s, 0
         self._seen[kind] = (since_s, count + 1)
-        if len(self._seen) > 256:
-            self._seen.popitem(last=False)
         return count < _FREE_REPEATS
 
 

@@ -16,7 +16,7 @@ def _source_lines(source: Fields) -> Iterator[str]:
         f"{source['restarts']} restarts, {source['dropped_samples']} samples dropped"
     )
     if source.get("shedding"):
-        yield "        shedding: the CPU is too slow for the dear passes, so the weakest frames and collisions may be missed"
+        yield "        shedding: the CPU is too slow for coherent detection, so the weakest frames and collisions may be missed"
     if metrics:
         capture = metrics["capture"]
         yield f"        last {metrics['interval_s']:.0f} s: {text_for(metrics).metrics_words(metrics)}"

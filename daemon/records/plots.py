@@ -24,7 +24,7 @@ class Panel:
     x_label: str
     y_label: str
     series: Sequence[Series] = ()
-    spans: Sequence[tuple[float, float, str]] = ()  # shaded and named stretches of x
+    spans: Sequence[tuple[float, float, str]] = ()  # shaded and named spans of x
     picture: Array | None = None
     extent: tuple[float, float, float, float] | None = None  # of a picture that is a map of values
     scale_label: str | None = None

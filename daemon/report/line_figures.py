@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from statistics import median
 
 from gridsniff.daemon.diagnosis.assessment import Assessment
-from gridsniff.daemon.diagnosis.facts import overlap_s
 from gridsniff.daemon.diagnosis.verdicts import Figures
 from gridsniff.daemon.history.model import LineCount, LineInterval
 from gridsniff.dsp.stream import Fields
@@ -53,12 +52,6 @@ def interval_figures(interval: LineInterval, levels: Levels) -> Fields:
         "spectrum": spectrum
         and {"first_hz": spectrum[0], "step_hz": spectrum[1], "levels_db": list(map(levels.shown, spectrum[2:]))},
     }
-
-
-def heard_share(site: Assessment) -> float | None:
-    """Of the range, the share in which the sniffer was not blind."""
-    span_s = site.until_s - site.since_s
-    return share(span_s - overlap_s(site.blind, site.since_s, site.until_s), span_s)
 
 
 def _side(site: Assessment, since_s: float, until_s: float, meters: list[Figures]) -> Fields:

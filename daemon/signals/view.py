@@ -26,7 +26,7 @@ class Failure:
     tapped: Fields | None
     record: Fields | None
     shown: SampleBlock
-    stretches: list[SampleBlock]  # around it, and from the start of the capture
+    segments: list[SampleBlock]  # around it, and from the start of the capture
     headers: int  # how many passed in the whole capture
 
 
@@ -59,7 +59,7 @@ class View:
         return 0.02
 
     def spans(self, tapped: Fields) -> list[tuple[float, float, str]]:
-        """Named stretches of those samples, in seconds."""
+        """Named spans of those samples, in seconds."""
         return []
 
     def stages(self, tapped: Fields, record: Fields | None) -> Iterator[Stage]:

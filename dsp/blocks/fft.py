@@ -34,8 +34,8 @@ def twiddles(size: int) -> Array:
 def _butterfly(work: Array, place: int, quarter: int) -> tuple[Any, Any, Any, Any]:
     a, b = load_split(work, place), load_split(work, place + quarter)
     c, d = load_split(work, place + 2 * quarter), load_split(work, place + 3 * quarter)
-    even, odd, across, turned = a + c, b + d, a - c, paired(b.imag - d.imag, d.real - b.real)
-    return even + odd, across + turned, even - odd, across - turned
+    even, odd, across, rotated = a + c, b + d, a - c, paired(b.imag - d.imag, d.real - b.real)
+    return even + odd, across + rotated, even - odd, across - rotated
 
 
 @kernel
@@ -45,14 +45,14 @@ def _scatter(work: Array, place: int, span: int, outputs: Any) -> None:
 
 
 @kernel
-def in_work(work: Array, size: int, turns: Array) -> int:
+def in_work(work: Array, size: int, factors: Array) -> int:
     """Transforms the first `size` values of `work`, which has room for twice as many. Returns where the result starts."""
-    quarter, turn = size // 4, 0
+    quarter, place = size // 4, 0
     for source in (0, size):  # runs that are shorter than the lanes, which have to be shuffled
         for n in range(0, quarter, LANES):
             a, b, c, d = _butterfly(work, source + n, quarter)
-            b, c = b * load_split(turns, turn), c * load_split(turns, turn + LANES)
-            d, turn = d * load_split(turns, turn + 2 * LANES), turn + 3 * LANES
+            b, c = b * load_split(factors, place), c * load_split(factors, place + LANES)
+            d, place = d * load_split(factors, place + 2 * LANES), place + 3 * LANES
             if source:
                 (a, c), (b, d) = zipped_in_fours(a, c), zipped_in_fours(b, d)
                 (a, b), (c, d) = zipped_in_fours(a, b), zipped_in_fours(c, d)
@@ -64,9 +64,9 @@ def in_work(work: Array, size: int, turns: Array) -> int:
     while 4 * stride <= size:
         for n in range(0, quarter, LANES):
             (a, b, c, d), run = _butterfly(work, source + n, quarter), np.uint64((n & -stride) // LANES)
-            if run:  # all lanes have the same turn, and the first run has none
-                circle = np.uint64(turn) + run
-                b, c, d = b * turns[circle], c * turns[circle + run], d * turns[circle + run + run]
+            if run:  # all lanes have the same twiddle, and the first run has none
+                circle = np.uint64(place) + run
+                b, c, d = b * factors[circle], c * factors[circle + run], d * factors[circle + run + run]
             _scatter(work, size - source + n + 3 * (n & -stride), stride, (a, b, c, d))
         source, stride = size - source, 4 * stride
     for n in range(source, source + size - stride, LANES):  # a last stage of radix 2, if one is left
@@ -77,14 +77,14 @@ def in_work(work: Array, size: int, turns: Array) -> int:
 
 
 @kernel
-def _transform(samples: Array, window: Array, turns: Array, sign: float) -> Array:
+def _transform(samples: Array, window: Array, factors: Array, sign: float) -> Array:
     size = len(window)
     result, work = np.empty(len(samples), np.complex64), np.empty(2 * size, np.complex64)
     for start in range(0, len(samples), size):
         for n in range(0, size, LANES):
             values = load(samples, start + n) * load(window, n)
             store_split(work, n, paired(values.real, values.imag * sign))
-        source = in_work(work, size, turns)
+        source = in_work(work, size, factors)
         for n in range(0, size, LANES):
             values = load_split(work, source + n)
             store(result, start + n, paired(values.real, values.imag * sign))

@@ -1,6 +1,4 @@
-"""Finds the samples that an impulse has hit."""
-
-from typing import Any
+"""Impulse blanking."""
 
 import numpy as np
 
@@ -11,29 +9,17 @@ from gridsniff.dsp.stream import Array
 
 
 @kernel
-def window_powers(samples: Array, count: int, size: int, period: int) -> tuple[Array, float]:
-    """Of `count` windows of whole lanes, `period` apart: their samples' powers between two zeros, and the usual one."""
-    powers = np.empty(count * size + 2, np.float32)
-    powers[0] = powers[count * size + 1] = 0
-    for window in range(count):
-        for n in range(0, size, LANES):
-            store(powers, 1 + window * size + n, power(load(samples, window * period + n)))
-    return powers, trimmed_mean(powers, 1, count * size, 5.0)
-
-
-@kernel
-def weights_at(powers: Array, place: int, usual: float, threshold: float) -> Any:
-    """Lanes of 1 for sound samples. Where three neighbours average `threshold` times the usual power: usual over local."""
-    local = (load(powers, place) + load(powers, place + 1) + load(powers, place + 2)) * (1 / 3)
-    return where_above(local, threshold * usual, usual / local, 1.0)
-
-
-@kernel
 def blanked(windows: Array, threshold: float) -> Array:
-    """`windows` have the shape (window, whole lanes)."""
-    count, size = windows.shape
-    result = np.empty((count, size), np.complex64)
-    powers, usual = window_powers(windows, count, size, size)
-    for n in range(0, count * size, LANES):
-        store(result, n, load(windows, n) * weights_at(powers, n, usual, threshold))
+    """Scales down each sample at which three neighbours average `threshold` times the usual power.
+
+    `windows` have the shape (window, whole lanes).
+    """
+    result, powers = np.empty(windows.shape, np.complex64), np.empty(windows.size + 2, np.float32)
+    powers[0] = powers[windows.size + 1] = 0
+    for n in range(0, windows.size, LANES):
+        store(powers, n + 1, power(load(windows, n)))
+    usual = trimmed_mean(powers, 1, windows.size, 5.0)
+    for n in range(0, windows.size, LANES):
+        local = (load(powers, n) + load(powers, n + 1) + load(powers, n + 2)) * (1 / 3)
+        store(result, n, load(windows, n) * where_above(local, threshold * usual, usual / local, 1.0))
     return result

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from gridsniff.dsp.blocks import fft
+from gridsniff.dsp.blocks.phasors import phasor
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.functions import phasor
 from gridsniff.dsp.stream import Array
 
 FADED = 48  # samples at each end, since a tone that is cut off sharply spreads over every bin

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from gridsniff.dsp.blocks.fir import dot
+from gridsniff.dsp.blocks.phasors import phasor
 from gridsniff.dsp.blocks.pulses import matched_table
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.functions import phasor
 from gridsniff.dsp.stream import Array
 
 GROUP = 16  # symbols between loop updates, so that filtering them can overlap in the processor

@@ -31,26 +31,26 @@ def _check_values(samples: Array, index: int) -> None:
 
 
 class SlicedDecoder(ABC):
-    """Subclasses see unbroken stretches in fixed slices, so their output cannot depend on the caller's blocks."""
+    """Subclasses see contiguous segmentes in fixed slices, so their output cannot depend on the caller's blocks."""
 
     def __init__(self, slice_s: float) -> None:
         self._slice_s = slice_s
         self._first: SampleBlock | None = None
-        self._form: tuple[float, float, object] | None = None  # of the stretch's samples
+        self._form: tuple[float, float, object] | None = None  # of the segment's samples
         self._pending: Array = np.empty(0, np.float32)  # the slice that is being filled
         self._pending_count = self._next_index = self._size = 0
         self._epoch_s: float | None = None
 
     @abstractmethod
     def _begin(self, first: SampleBlock) -> None:
-        """A stretch starts with this block."""
+        """A segment starts with this block."""
 
     @abstractmethod
     def _process(self, samples: Array) -> list[Record]: ...
 
     @abstractmethod
     def _finish(self) -> list[Record]:
-        """The stretch has ended."""
+        """The segment has ended."""
 
     def _time_at(self, offset_s: float) -> float | None:
         return None if self._epoch_s is None else self._epoch_s + offset_s
@@ -63,7 +63,7 @@ class SlicedDecoder(ABC):
         records = []
         form = block.rate_hz, block.center_hz, samples.dtype
         if self._first and (block.lost or block.index not in (0, self._next_index) or form != self._form):
-            records = self._end_stretch()
+            records = self._end_segment()
         if self._first is None:
             self._begin(block)
             self._first, self._form, self._next_index = block, form, block.index
@@ -88,7 +88,7 @@ class SlicedDecoder(ABC):
                 records += self._process(self._pending)
         return records
 
-    def _end_stretch(self) -> list[Record]:
+    def _end_segment(self) -> list[Record]:
         if self._first is None:
             return []
         records = self._process(self._pending[: self._pending_count].copy()) if self._pending_count else []
@@ -96,4 +96,4 @@ class SlicedDecoder(ABC):
         return records + self._finish()
 
     def flush(self) -> list[Record]:
-        return self._end_stretch()
+        return self._end_segment()

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gridsniff.dsp.blocks import fft
+from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.blocks.power import trimmed_mean
-from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, load, power, store, total, where_above
 from gridsniff.dsp.stream import Array
@@ -72,7 +72,7 @@ class ToneRemover:
         self._most, self._look_every = most, look_every
         self._held: Array = np.zeros(HOP, np.complex64)
         self._held_tones: Array | None = None  # still to be taken out of the hop that is held
-        self._busy = 2  # a short stretch is searched whole
+        self._busy = 2  # a short segment is searched whole
         self._calls, self._is_first = 0, True
 
     @property
@@ -119,14 +119,14 @@ class ToneRemover:
         joined = np.concatenate((self._held, samples), dtype=np.complex64)
         return joined[: self.clean(joined)]
 
-    def onto(self, tape: Tape, *pieces: Array) -> int:
+    def onto(self, buffer: SampleBuffer, *pieces: Array) -> int:
         """The same, with one copy less, and without the hop of zeros that comes first. Returns the count that was added."""
-        room = tape.spare(len(self._held) + sum(map(len, pieces)))
+        room = buffer.spare(len(self._held) + sum(map(len, pieces)))
         np.concatenate(pieces, out=room[len(self._held) :])
         count = self.clean(room)
         if count and self._is_first:
             room[: count - HOP], count, self._is_first = room[HOP:count], count - HOP, False
-        tape.claim(count)
+        buffer.claim(count)
         return count
 
     def flush(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridsniff.dsp.coding.convolutional import BUTTERFLY_BITS, STATES
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.lanes import LANES, filled, load, store, store_woven, total, unzipped, where_above
+from gridsniff.dsp.jit.lanes import LANES, filled, load, store, store_interleaved, total, unzipped, where_above
 from gridsniff.dsp.stream import Array
 
 LLR_LIMIT = 12.0
@@ -35,7 +35,7 @@ def _forward(ones: Array) -> Array:
             (same, inverse), place = _branches(ones, step, j), step * STATES + j
             low, high = load(alpha, place) * scale + _FLOOR, load(alpha, place + _HALF) * scale + _FLOOR
             even, odd = low * same + high * inverse, low * inverse + high * same
-            store_woven(alpha, (step + 1) * STATES + 2 * j, (even, odd))
+            store_interleaved(alpha, (step + 1) * STATES + 2 * j, (even, odd))
             sums += even + odd
         scale = np.float32(1) / total(sums)
     return alpha

@@ -5,9 +5,9 @@ from collections import defaultdict
 import numpy as np
 
 from gridsniff.dsp.blocks import tones
+from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
-from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.isdbt import acquisition
 from gridsniff.dsp.isdbt.layer_decoder import Decoded
 from gridsniff.dsp.isdbt.layout import FRAME_SYMBOLS, RATE_HZ, UNIT_BYTES
@@ -15,8 +15,6 @@ from gridsniff.dsp.isdbt.reception import Lost, Reception
 from gridsniff.dsp.isdbt.tmcc import Tmcc
 from gridsniff.dsp.isdbt.transport import Programs
 from gridsniff.dsp.isdbt.tuning import require_cover
-from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels, share
 
@@ -24,16 +22,11 @@ _PASS_HZ = 240e3
 _LEAST_DC = 0.002  # of the power
 
 
-@kernel
-def _take_out_dc(samples: Array) -> None:
+def _remove_dc(samples: Array) -> None:
     """A radio's own DC sits on the middle carrier. So does a pilot, whose small mean must stay."""
-    sums, powers = filled(0j), filled(0.0)
-    for n in range(0, len(samples) - LANES + 1, LANES):
-        sums, powers = sums + load(samples, n), powers + power(load(samples, n))
-    count = max(1, len(samples) & -LANES)
-    mean = total(sums) * np.float32(1 / count)
-    for n in range(len(samples) if mean.real**2 + mean.imag**2 > _LEAST_DC * total(powers) / count else 0):
-        samples[n] -= mean
+    mean = samples.sum() / max(1, len(samples))
+    if abs(mean) ** 2 * len(samples) > _LEAST_DC * np.vdot(samples, samples).real:
+        samples -= mean
 
 
 class IsdbtDecoder(SlicedDecoder):
@@ -53,13 +46,13 @@ class IsdbtDecoder(SlicedDecoder):
         # Announced with the next samples: at the end of a file, the lock was not lost.
         self._pending_events = self._drop("samples were lost") if self._reception else []
         self._resampler = Resampler(first.rate_hz, RATE_HZ, _PASS_HZ, is_sliced=True)
-        self._tape, self._start_s, self._level_unit = Tape(), first.offset_s, "dB" + first.unit
+        self._buffer, self._start_s, self._level_unit = SampleBuffer(), first.offset_s, "dB" + first.unit
         self._tones = tones.ToneRemover()
-        self._tape.start = -tones.HOP  # the tone remover's delay
+        self._buffer.start = -tones.HOP  # the tone remover's delay
 
     @property
     def _now_s(self) -> float:
-        return self._start_s + max(0, self._tape.start) / RATE_HZ
+        return self._start_s + max(0, self._buffer.start) / RATE_HZ
 
     @property
     def has_signal(self) -> bool:
@@ -73,31 +66,31 @@ class IsdbtDecoder(SlicedDecoder):
         return Record("event", self._now_s, {"event": name, **details})
 
     def _process(self, samples: Array) -> list[Record]:
-        # Each step works in place on the tape, as a copy costs about as much as a step.
+        # Each step works in place in the buffer, as a copy costs about as much as a step.
         held = self._tones.held
-        room = self._tape.spare(held + self._resampler.count_for(len(samples)))
-        _take_out_dc(self._resampler.process(samples, into=room[held:]))
-        self._tape.claim(self._tones.clean(room))
-        self._tape.drop_before(0)
+        room = self._buffer.spare(held + self._resampler.count_for(len(samples)))
+        _remove_dc(self._resampler.process(samples, into=room[held:]))
+        self._buffer.claim(self._tones.clean(room))
+        self._buffer.drop_before(0)
         events, self._pending_events = self._pending_events, []
         return events + self._run(last=False)
 
     def _finish(self) -> list[Record]:
-        self._tape.append(self._tones.flush())
-        self._tape.drop_before(0)
+        self._buffer.append(self._tones.flush())
+        self._buffer.drop_before(0)
         return self._run(last=True)
 
     def _search(self) -> Reception | None:
-        while self._reception is None and len(self._tape.data) >= acquisition.SAMPLES:
-            samples = self._tape.data[: acquisition.SAMPLES]
+        while self._reception is None and len(self._buffer.data) >= acquisition.SAMPLES:
+            samples = self._buffer.data[: acquisition.SAMPLES]
             if found := acquisition.acquire(samples):
-                self._reception, self._resumed = Reception(found, self._tape, self._totals, self._tap), True
+                self._reception, self._resumed = Reception(found, self._buffer, self._totals, self._tap), True
                 if self._tap:
                     self._tap("found", {"offset_s": self._now_s, "found": found, "baseband": samples})
             else:
                 self._totals["idle"] += 1
                 self._totals["idle_power"] += float(np.vdot(samples, samples).real) / len(samples)
-                self._tape.take(acquisition.SAMPLES)
+                self._buffer.take(acquisition.SAMPLES)
         return self._reception
 
     def _announce(self, reception: Reception) -> list[Record]:
@@ -141,7 +134,7 @@ class IsdbtDecoder(SlicedDecoder):
                     records += self._announce(reception) + self._packets(decoded, reception)
                 return records + self._announce(reception)
             except Lost as reason:
-                self._tape.drop_before(round(reception.tracker.position))
+                self._buffer.drop_before(round(reception.tracker.position))
                 records += self._drop(str(reason))
         return records
 

@@ -6,7 +6,7 @@ back in the ring its bit lies. The table repeats every four symbols, as the pilo
 
 import numpy as np
 
-from gridsniff.dsp.blocks.tape import Tape
+from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.isdbt.layout import Geometry, Layer
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
@@ -46,9 +46,9 @@ class Deinterleaver:
         self.depth = int(delays.max()) + 2  # in symbols
         self._symbols = 0
 
-    def onto(self, tape: Tape, soft: Array) -> Array:
+    def onto(self, buffer: SampleBuffer, soft: Array) -> Array:
         """Whole symbols, the first of which is number 0 mod 4. Zeros stand for the bits that were not sent."""
-        coded = tape.spare(len(soft) * self._row)
+        coded = buffer.spare(len(soft) * self._row)
         coded[:] = 0
         if len(soft):
             _gather(
@@ -60,5 +60,5 @@ class Deinterleaver:
                 coded.reshape(-1, self._row),
             )
         self._symbols += len(soft)
-        tape.claim(len(coded))
+        buffer.claim(len(coded))
         return coded

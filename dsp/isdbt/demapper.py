@@ -7,10 +7,9 @@ import numpy as np
 from gridsniff.dsp.blocks.power import mean_power
 from gridsniff.dsp.isdbt.layout import Geometry, Layer
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.lanes import LANES, conjugate, larger, load, power, signed, store, store_levels
 from gridsniff.dsp.stream import Array
 
-_TYPICAL_SOFT = 30.0
+_TYPICAL_SOFT, _MOST_SOFT = 30.0, np.float32(127)
 
 
 @kernel
@@ -20,23 +19,24 @@ def _demap(carriers: Array, gains: Array, weights: Array, soft: Array, errors: A
     Each carrier's squared distance from its nearest point, after equalising, is added to `errors`, by symbol mod 4.
     """
     bits, width = soft.shape[1], soft.shape[2]
-    step = 0.5**0.5 if bits == 2 else 0.1**0.5
+    step = np.float32(0.5**0.5 if bits == 2 else 0.1**0.5)
+    axes, strengths = np.empty((2, width), np.float32), np.empty(width, np.float32)
     for symbol in range(len(carriers)):
-        row, pattern = (symbol >> 2) * width, symbol & 3
-        for k in range(0, width, LANES):
-            before, weight = load(gains, row + k), load(weights, k)
-            gain = before + (load(gains, row + width + k) - before) * (pattern / 4)
-            matched, strength = load(carriers, symbol * width + k) * conjugate(gain), power(gain) + 1e-30
-            error, place, scale = load(errors, pattern * width + k), symbol * bits * width + k, 1.0 / strength
-            for axis in (matched.real, matched.imag):
-                size = signed(axis, 1.0)
-                store_levels(soft, place, axis * weight)
-                if bits == 4:
-                    size -= strength * (2 * step)
-                    store_levels(soft, place + 2 * width, size * weight)
-                distance = signed(size, 1.0) * scale - step
-                error, place = error - larger(distance * distance * -1.0, -100.0), place + width
-            store(errors, pattern * width + k, error)
+        before, after, error = gains[symbol >> 2], gains[(symbol >> 2) + 1], errors[symbol & 3]
+        for k in range(width):
+            gain = before[k] + (after[k] - before[k]) * np.float32((symbol & 3) / 4)
+            matched = carriers[symbol, k] * gain.conjugate()
+            axes[0, k], axes[1, k] = matched.real, matched.imag
+            strengths[k] = gain.real**2 + gain.imag**2 + np.float32(1e-30)
+        for bit in range(bits):  # the signs of both axes, and then 16-QAM's sizes
+            axis, levels = axes[bit & 1], soft[symbol, bit]
+            for k in range(width if bit >= 2 else 0):
+                axis[k] = abs(axis[k]) - strengths[k] * (step + step)
+            for k in range(width):
+                levels[k] = np.int32(np.rint(min(max(axis[k] * weights[k], -_MOST_SOFT), _MOST_SOFT)))
+            for k in range(width if bit >= bits - 2 else 0):
+                distance = abs(axis[k]) / strengths[k] - step
+                error[k] += min(distance * distance, np.float32(100))
 
 
 @kernel

@@ -86,7 +86,7 @@ class Equaliser:
         paths, self.delay, unexpected = _find_paths(self._profile, least, self._delays, expected)
         signal = max(float(np.vdot(rows, rows).real) / rows.size - pilot_noise, 0.1 * pilot_noise)
         noise_share = _INTERPOLATED_NOISE * pilot_noise / signal + 1e-5
-        # A path where the filter expects none is what hurts, however weak; the design is dear, so wait for one.
+        # A path where the filter expects none is what hurts, however weak; the design is costly, so wait for one.
         if (
             unexpected > noise_share / 4
             or not 0.5 < noise_share / old_share < 2

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.blocks.delays import Delays
-from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.coding import convolutional, reed_solomon, viterbi
 from gridsniff.dsp.isdbt.deinterleaver import Deinterleaver
 from gridsniff.dsp.isdbt.layout import PACKET_BYTES, SYNC_BYTE, UNIT_BYTES, Geometry, Layer, dispersal
@@ -58,14 +58,14 @@ class LayerDecoder:
         self._byte = Delays(17 * np.arange(_BYTE_INTERLEAVER_UNITS, -1, -1), np.uint8)
         self._dispersal = dispersal(layer.frame_packets(geometry))
         self._viterbi = viterbi.StreamDecoder()
-        self._soft, self._bits = Tape(np.int8), Tape(np.uint8, lead_in=convolutional.MEMORY)
+        self._soft, self._bits = SampleBuffer(np.int8), SampleBuffer(np.uint8, lead_in=convolutional.MEMORY)
         self._units = 0
         self._flowing = False  # no packet is passed on until one has been whole
         self._filling = first_symbol + self._deinterleaver.depth
         self.process(np.zeros((first_symbol, layer.bits, geometry.width), np.int8))
 
     def _inner(self, soft: Array, last: bool) -> tuple[int, int]:
-        """Puts the decoded bits on their tape. Returns how many coded bits were checked against them, and were wrong."""
+        """Puts the decoded bits in their buffer. Returns how many coded bits were checked against them, and were wrong."""
         coded = self._deinterleaver.onto(self._soft, soft)
         self._bits.append(bits := self._viterbi.process(coded, last))
         heard = self._soft.take(2 * len(bits))

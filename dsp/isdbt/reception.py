@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridsniff.dsp.blocks.tape import Tape
+from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.isdbt import tables, tmcc
 from gridsniff.dsp.isdbt.acquisition import Found
 from gridsniff.dsp.isdbt.demapper import Demapper, data_bits
@@ -26,13 +26,13 @@ class Lost(Exception):
 
 
 class Reception:
-    def __init__(self, found: Found, tape: Tape, totals: defaultdict[str, float], tap: Tap | None) -> None:
+    def __init__(self, found: Found, buffer: SampleBuffer, totals: defaultdict[str, float], tap: Tap | None) -> None:
         """Sums for the metrics are added to `totals`."""
-        self.geometry, self._tape, self._totals = found.geometry, tape, totals
-        self.tracker = tracker = Tracker(found, tape.start)
+        self.geometry, self._buffer, self._totals = found.geometry, buffer, totals
+        self.tracker = tracker = Tracker(found, buffer.start)
         self.tmcc: tmcc.Tmcc | None = None
         self._tap = tap
-        self._signalling = Tape(np.float32)
+        self._signalling = SampleBuffer(np.float32)
         self._tmcc_carriers = np.array(tables.TMCC_CARRIERS[self.geometry.mode])
         self._held: Array = np.zeros((0, self.geometry.width), np.complex64)  # symbols that wait for their gains
         self._frame_start = self._missed = 0
@@ -40,11 +40,11 @@ class Reception:
         self._soft: list[Array] = []
         self._chain: tuple[Demapper, LayerDecoder] | None = None
         # Settle on the first samples, so that none of them is wasted.
-        first = np.empty((tracker.available(tape), self.geometry.width), np.complex64)
+        first = np.empty((tracker.available(buffer), self.geometry.width), np.complex64)
         for _ in range(2):
-            tracker.correct(tracker.read(tape, first), 1.0)
+            tracker.correct(tracker.read(buffer, first), 1.0)
         scout = Equaliser(self.geometry)
-        scout.learn(tracker.read(tape, first))
+        scout.learn(tracker.read(buffer, first))
         tracker.position += scout.delay
         self._equaliser = Equaliser(self.geometry)
 
@@ -53,13 +53,13 @@ class Reception:
         tracker, equaliser, held = self.tracker, self._equaliser, len(self._held)
         joined = np.empty((held + count, self.geometry.width), np.complex64)
         joined[:held], fresh = self._held, joined[held:]
-        rows, guard = tracker.read(self._tape, fresh), tracker.guard_coherence(self._tape, count)
+        rows, guard = tracker.read(self._buffer, fresh), tracker.guard_coherence(self._buffer, count)
         tracker.advance(count)
         if not tracker.correct(rows, guard):
             raise Lost("the pilots are gone")
         equaliser.learn(rows)
         tracker.steer(equaliser.delay)
-        self._tape.drop_before(round(tracker.position) - self.geometry.symbol)
+        self._buffer.drop_before(round(tracker.position) - self.geometry.symbol)
         self._totals["batches"] += 1
         self._totals["power"] += tracker.power
         self._totals["noise"] += equaliser.noise * self.geometry.carriers
@@ -118,7 +118,7 @@ class Reception:
 
     def process(self, last: bool = False) -> Iterator[Decoded]:
         """Raises Lost when the lock ends."""
-        while (count := self.tracker.available(self._tape)) >= (_FEWEST_SYMBOLS if last else self.tracker.count):
+        while (count := self.tracker.available(self._buffer)) >= (_FEWEST_SYMBOLS if last else self.tracker.count):
             try:
                 self._waiting.append(self._next_batch(count))
                 self._follow_frames(self.tmcc) if self.tmcc else self._find_frame()

@@ -5,13 +5,12 @@ import math
 
 import numpy as np
 
-from gridsniff.dsp.blocks import fft
-from gridsniff.dsp.blocks.tape import Tape
+from gridsniff.dsp.blocks import fft, ofdm
+from gridsniff.dsp.blocks.buffer import SampleBuffer
+from gridsniff.dsp.blocks.phasors import phasor, phasors
 from gridsniff.dsp.isdbt.acquisition import Found
 from gridsniff.dsp.isdbt.layout import RATE_HZ
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.functions import phasor, ramp
-from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, load, load_split, power, store, store_split, total
 from gridsniff.dsp.stream import Array
 
 _SLEW = 2e-6  # the fastest that the window is moved, as a share of the clock: slow enough for the equaliser
@@ -20,68 +19,65 @@ _LEAST_COHERENCE = 0.25
 
 @kernel
 def _carriers(
-    samples: Array, timing: tuple[float, ...], shape: tuple[int, ...], turns: Array, carriers: Array
+    samples: Array, timing: tuple[float, ...], shape: tuple[int, ...], twiddles: Array, carriers: Array
 ) -> float:
-    """An FFT of each symbol, from the middle of its guard, and turned as if it began at the useful part.
+    """An FFT of each symbol, from the middle of its guard, and rotated as if it began at the useful part.
 
     The first useful part is at `body`. `offset` cycles a sample are taken out, with `phase` cycles at `body`.
     `carriers` has the shape (symbol, width). Returns their power in a symbol, on average.
     """
     (body, period, phase, offset), (size, guard, count) = timing, shape
-    work, spin = np.empty(2 * size, np.complex64), np.empty(size, np.complex64)
-    run, onward = ramp(0.0, 2 * np.pi * (count // 2 / size - offset))  # this also brings the lowest carrier to bin 0
-    for n in range(0, size, LANES):
-        store_split(spin, n, run * (1 / size))
-        run *= onward
-    powers = filled(0.0)
-    for symbol in range(len(carriers)):
-        start = max(0, int(body + period * symbol - guard / 2 + 0.5))
-        for n in range(0, size, LANES):
-            store_split(work, n, load(samples, start + n) * load_split(spin, n))
-        source, slope = fft.in_work(work, size, turns), 2 * np.pi / size * (body + period * symbol - start)
-        run, onward = ramp(slope * -(count // 2) - 2 * np.pi * (phase + offset * (start - body)), slope)
-        for k in range(0, count, LANES):
-            store(carriers, symbol * carriers.shape[1] + k, load_split(work, source + k) * run)
-            run *= onward
-        for k in range(count, carriers.shape[1]):
-            carriers[symbol, k] = 0
-        for k in range(0, carriers.shape[1], LANES):
-            powers += power(load(carriers, symbol * carriers.shape[1] + k))
-    return float(total(powers) / len(carriers))
+    starts, power = np.empty(len(carriers), np.int64), np.float32(0)
+    for symbol in range(len(starts)):
+        starts[symbol] = max(0, int(body + period * symbol - guard / 2 + 0.5))
+    window = phasors(0.0, -2 * np.pi * offset, size)
+    spectra = ofdm.demodulate(samples, starts, window, twiddles, -(count // 2), count, 0.0)
+    for symbol, start in enumerate(starts):
+        slope = 2 * np.pi / size * (body + period * symbol - start)
+        rotations = phasors(slope * -(count // 2) - 2 * np.pi * (phase + offset * (start - body)), slope, count)
+        for k in range(count):
+            carriers[symbol, k] = own = spectra[symbol, k] * rotations[k] * np.float32(1 / size)
+            power += own.real**2 + own.imag**2
+        carriers[symbol, count:] = 0
+    return float(power / len(carriers))
 
 
 @kernel
 def _guard_coherence(samples: Array, body: float, period: float, count: int, guard: int, size: int) -> float:
-    """Between up to 32 samples of each guard but the first, and their copies."""
-    both, powers, runs = filled(0j), filled(1e-30), min(2, guard // LANES)
+    """Between the last 32 samples or fewer of each guard but the first, and their copies."""
+    both, power = 0j, 1e-30
     for symbol in range(1, count):
-        for run in range(max(1, runs)):
-            place = int(body + period * symbol + 0.5) - LANES - run * (guard // 2)
-            early, late = load(samples, place), load(samples, place + size)
-            both, powers = both + late * conjugate(early), powers + power(early) + power(late)
-    return float(2 * abs(total(both)) / total(powers) * max(1, LANES / guard))
+        end = int(body + period * symbol + 0.5)
+        for n in range(end - min(guard, 32), end):
+            early, late = samples[n], samples[n + size]
+            both += late * early.conjugate()
+            power += early.real**2 + early.imag**2 + late.real**2 + late.imag**2
+    return 2 * abs(both) / power
 
 
 @kernel
-def _row_turns(rows: Array) -> tuple[Array, complex, float]:
-    """Each pilot's turn from row to row, summed; the sum of those; and the later rows' power."""
-    turns, whole, energy = np.zeros(rows.shape[1], np.complex64), 0j, np.float32(1e-30)
+def _row_rotations(rows: Array) -> tuple[Array, complex, float]:
+    """Each pilot's rotation from row to row, summed; the sum of those; and the later rows' power."""
+    rotations, whole, energy = np.zeros(rows.shape[1], np.complex64), 0j, np.float32(1e-30)
     for row in range(1, len(rows)):
-        for k in range(len(turns)):
-            turns[k] += rows[row, k] * rows[row - 1, k].conjugate()
+        for k in range(len(rotations)):
+            rotations[k] += rows[row, k] * rows[row - 1, k].conjugate()
             energy += rows[row, k].real ** 2 + rows[row, k].imag ** 2
-    for turn in turns:
-        whole += complex(turn)
-    return turns, whole, float(energy)
+    for rotation in rotations:
+        whole += complex(rotation)
+    return rotations, whole, float(energy)
 
 
 @kernel
-def _turn_slope(turns: Array, common: float) -> float:
+def _turn_slope(rotations: Array, common: float) -> float:
     """Radians a carrier, by least squares."""
     weight = moment = spread = pull = leverage = 0.0
     back = phasor(-common)
-    for k in range(len(turns)):
-        size, miss = math.sqrt(float(turns[k].real) ** 2 + float(turns[k].imag) ** 2), (turns[k] * back).imag
+    for k in range(len(rotations)):
+        size, miss = (
+            math.sqrt(float(rotations[k].real) ** 2 + float(rotations[k].imag) ** 2),
+            (rotations[k] * back).imag,
+        )
         weight, moment, spread = weight + size, moment + size * k, spread + size * k * k
         pull, leverage = pull + miss, leverage + miss * k
     return (leverage - pull * moment / weight) / (spread - moment * moment / weight) / 3
@@ -99,7 +95,7 @@ def _pilot_rows(carriers: Array, pilots: Array) -> Array:
 
 class Tracker:
     def __init__(self, found: Found, start: int) -> None:
-        """`start` is the position on the tape of the samples in which the signal was found."""
+        """`start` is the position in the buffer of the samples in which the signal was found."""
         self.geometry = geometry = found.geometry
         self.position = start + found.body + (-found.pattern % 4) * geometry.symbol  # of the next useful part
         self.count = 4 * (16384 // geometry.symbol)  # symbols in a batch
@@ -117,20 +113,20 @@ class Tracker:
         """Positive if the receiver samples too fast."""
         return (self._period / self.geometry.symbol - 1) * 1e6
 
-    def available(self, tape: Tape) -> int:
-        return min(self.count, int((tape.end - self.position) / (self._period + 0.1)) // 4 * 4)
+    def available(self, buffer: SampleBuffer) -> int:
+        return min(self.count, int((buffer.end - self.position) / (self._period + 0.1)) // 4 * 4)
 
-    def read(self, tape: Tape, carriers: Array) -> Array:
+    def read(self, buffer: SampleBuffer, carriers: Array) -> Array:
         """Fills `carriers` with the next symbols, and returns their pilots' rows."""
         geometry = self.geometry
-        timing = self.position - tape.start, self._period + self._slew, self._phase, self._offset
+        timing = self.position - buffer.start, self._period + self._slew, self._phase, self._offset
         shape = geometry.fft_size, geometry.guard, geometry.carriers
-        self.power = _carriers(tape.data, timing, shape, fft.twiddles(geometry.fft_size), carriers)
+        self.power = _carriers(buffer.data, timing, shape, fft.twiddles(geometry.fft_size), carriers)
         return _pilot_rows(carriers, geometry.pilots)
 
-    def guard_coherence(self, tape: Tape, count: int) -> float:
-        body, geometry = self.position - tape.start, self.geometry
-        return _guard_coherence(tape.data, body, self._period, count, geometry.guard, geometry.fft_size)
+    def guard_coherence(self, buffer: SampleBuffer, count: int) -> float:
+        body, geometry = self.position - buffer.start, self.geometry
+        return _guard_coherence(buffer.data, body, self._period, count, geometry.guard, geometry.fft_size)
 
     def advance(self, count: int) -> None:
         travelled = count * (self._period + self._slew)
@@ -139,11 +135,11 @@ class Tracker:
 
     def correct(self, rows: Array, guard_coherence: float) -> bool:
         """Steer by how the pilots turned from row to row. False if they no longer repeat, or the guard has moved."""
-        turns, whole, energy = _row_turns(rows)
+        rotations, whole, energy = _row_rotations(rows)
         coherence, common = abs(whole) / energy, cmath.phase(whole)
         if coherence < _LEAST_COHERENCE or guard_coherence < 0.3 * coherence:
             return False
-        slope = _turn_slope(turns, common)
+        slope = _turn_slope(rotations, common)
         self._updates += 1
         self._offset += max(0.5, 1 / self._updates) * common / (2 * np.pi * 4 * self._period)
         self._period -= max(0.05, 1 / self._updates) * (slope * self.geometry.fft_size / (2 * np.pi * 4) - self._slew)

@@ -1,7 +1,7 @@
 """Sixteen float32 or complex64 values as one, for kernels. They are LLVM's vectors, and become AVX or NEON.
 
 They take `+`, `-` and `*` with each other and with numbers; complex ones have `.real` and `.imag`. An array is addressed
-by its flat index, whatever its shape, and nothing checks its bounds.
+by its flat index, whatever its shape. Only the shared kernels, in blocks/, coding/ and line/, use them.
 """
 
 import operator
@@ -10,7 +10,7 @@ from functools import wraps
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
 from numba.core import cgutils
 
 LANES = 16
@@ -26,7 +26,7 @@ class _ComplexType(types.Type):  # type: ignore[misc]
 
 
 _REAL, _COMPLEX = _RealType("real lanes"), _ComplexType("complex lanes")
-_KINDS = {types.float32: _REAL, types.complex64: _COMPLEX, types.int8: None}
+_KINDS = {types.float32: _REAL, types.complex64: _COMPLEX}
 
 
 @extending.register_model(_RealType)
@@ -82,11 +82,12 @@ class _Code(NamedTuple):
     def whole(self, parts: Parts) -> Any:
         return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(self.builder, parts)
 
-    def pointers(self, array: Any, index: Any) -> Parts:
-        builder = self.builder
-        data = self.context.data_model_manager[array[0]].get(builder, array[1], "data")
-        place = builder.gep(data, [self.context.cast(builder, index[1], index[0], types.intp)])
-        first = builder.bitcast(place, _VECTOR.as_pointer())
+    def pointers(self, array: Any, index: Any, count: int = LANES) -> Parts:
+        builder, model = self.builder, self.context.data_model_manager[array[0]]
+        start = self.context.cast(builder, index[1], index[0], types.intp)
+        for edge in (start, builder.add(start, start.type(count - 1))) if config.BOUNDSCHECK else ():
+            cgutils.do_boundscheck(self.context, builder, edge, model.get(builder, array[1], "nitems"))
+        first = builder.bitcast(builder.gep(model.get(builder, array[1], "data"), [start]), _VECTOR.as_pointer())
         return [first] if array[0].dtype == types.float32 else [first, builder.gep(first, [_I32(1)])]
 
 
@@ -139,22 +140,13 @@ def store(code: _Code, array: Any, index: Any, values: Any) -> None:
 
 
 @_operation(lambda *kinds: types.void)
-def store_woven(code: _Code, array: Any, index: Any, strands: Any) -> None:
+def store_interleaved(code: _Code, array: Any, index: Any, strands: Any) -> None:
     """A lane from each of two or three real strands in turn."""
     parts = cgutils.unpack_tuple(code.builder, strands[1])
     front, back = (code.shuffle(parts[a], parts[b], list(range(2 * LANES))) for a, b in ((0, 1), (-1, -1)))
-    woven = code.shuffle(front, back, [LANES * strand + lane for lane in range(LANES) for strand in range(len(parts))])
-    code.builder.store(woven, code.builder.bitcast(code.pointers(array, index)[0], woven.type.as_pointer()), align=4)
-
-
-@_operation(lambda *kinds: types.void)
-def store_levels(code: _Code, array: Any, index: Any, values: Any) -> None:
-    """Rounded and limited to +-127, into an int8 array."""
-    builder, (levels,) = code.builder, code.parts(values)
-    for comparison, limit in (("<", _VECTOR([127.0] * LANES)), (">", _VECTOR([-127.0] * LANES))):
-        levels = builder.select(builder.fcmp_ordered(comparison, levels, limit), levels, limit)
-    narrow = builder.fptosi(code.call("rint", [levels]), ir.VectorType(ir.IntType(8), LANES))
-    builder.store(narrow, builder.bitcast(code.pointers(array, index)[0], narrow.type.as_pointer()), align=1)
+    order = [LANES * strand + lane for lane in range(LANES) for strand in range(len(parts))]
+    interleaved, (pointer,) = code.shuffle(front, back, order), code.pointers(array, index, len(order))
+    code.builder.store(interleaved, code.builder.bitcast(pointer, interleaved.type.as_pointer()), align=4)
 
 
 @_operation(lambda array, index: _COMPLEX)
@@ -210,11 +202,6 @@ def larger(code: _Code, one: Any, other: Any) -> Any:
 def where_above(code: _Code, values: Any, limit: Any, above: Any, otherwise: Any) -> Any:
     is_above = code.builder.fcmp_ordered(">", *code.parts(values), *code.parts(limit))
     return code.builder.select(is_above, *code.parts(above), *code.parts(otherwise))
-
-
-@_operation(_number)
-def first(code: _Code, values: Any) -> Any:
-    return code.whole([code.builder.extract_element(part, _I32(0)) for part in code.parts(values)])
 
 
 @_operation(_number)

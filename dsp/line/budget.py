@@ -1,4 +1,4 @@
-"""How much of the dear work may be done. It is earned by time on the line, so results do not depend on the machine."""
+"""How much costly work may be done. It is earned by time on the line, so results do not depend on the machine."""
 
 
 class Budget:

@@ -7,7 +7,7 @@ import numpy as np
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
-SHAPE_PARTS = 6
+RESPONSE_PARTS = 6
 
 
 @kernel
@@ -30,9 +30,9 @@ def smooth_noise(raw: Array, count: float, reach: int) -> Array:
     return smooth
 
 
-def channel_shape(gain: Array) -> list[float]:
+def channel_response(gain: Array) -> list[float]:
     """Of each sixth of the band, in dB from their mean."""
-    parts = gain[: len(gain) - len(gain) % SHAPE_PARTS].reshape(SHAPE_PARTS, -1)
+    parts = gain[: len(gain) - len(gain) % RESPONSE_PARTS].reshape(RESPONSE_PARTS, -1)
     powers = np.vecdot(parts, parts).real.tolist()
-    mean = sum(powers) / SHAPE_PARTS + 1e-30
+    mean = sum(powers) / RESPONSE_PARTS + 1e-30
     return [10 * math.log10((power + 1e-30) / mean) for power in powers]

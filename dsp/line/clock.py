@@ -12,7 +12,7 @@ class StreamClock:
         self._rate_hz = 1.0
 
     def begin(self, first: SampleBlock) -> None:
-        """A stretch starts with this block."""
+        """A segment starts with this block."""
         if not 0 <= first.offset_s - self.now_s <= _OUTAGE_S:
             self._outage_s += first.offset_s - self.now_s
         self.start_s = self.now_s = first.offset_s

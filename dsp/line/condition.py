@@ -1,4 +1,4 @@
-"""The line's condition, measured between frames. A receiver says which stretches are idle."""
+"""The line's condition, measured between frames. A receiver says which segments are idle."""
 
 import math
 import re
@@ -37,7 +37,7 @@ class LineCondition:
         self._band_hz, self._cell_s = band_hz, cell / baseband_hz
         self._envelope, self._changes = Envelope(baseband_hz, cell), Changes(band_hz)
         self._format: tuple[float, float | None] | None = None
-        self._windows: list[Array] = []  # stretches of whole windows
+        self._windows: list[Array] = []  # segments of whole windows
         self._gathered = 0  # windows
         self._reading, self._interval, self._earlier = spectrum.Average(), spectrum.Average(), spectrum.Average()
         self._reading_s: float | None = None
@@ -46,7 +46,7 @@ class LineCondition:
         self.floor: float | None = None  # in the band, without its tones, as of the last `take`
 
     def begin(self, first: SampleBlock, recall: Callable[[int, int], Array]) -> None:
-        """A stretch starts. `recall` gives its raw samples by place and count, or none if they are forgotten."""
+        """A segment starts. `recall` gives its raw samples by place and count, or none if they are forgotten."""
         self._recall, self._start_s, self._rate_hz = recall, first.offset_s, first.rate_hz
         if (wanted := (first.rate_hz, first.center_hz if first.is_complex else None)) != self._format:
             self._format, self._analyser = wanted, _analyser(self._band_hz, *wanted)
@@ -56,7 +56,7 @@ class LineCondition:
             self._long_enough = re.compile(b"\1{%d,}" % cells)  # for a window
 
     def hear(self, start_s: float, baseband: Array, idle: Array) -> None:
-        """`start_s` is from the stretch's start. `baseband` is rid of tones, and `idle` has a flag for each cell."""
+        """`start_s` is from the segment's start. `baseband` is rid of tones, and `idle` has a flag for each cell."""
         self._envelope.add(self._start_s + start_s, baseband, idle)
         self._now_s = self._start_s + start_s + len(idle) * self._cell_s
         self._reading_s = self._start_s + start_s if self._reading_s is None else self._reading_s
@@ -67,13 +67,13 @@ class LineCondition:
             self._measure()
 
     def _gather(self, start: float, idle: Array) -> None:
-        """Takes raw windows from the idle stretches, as far as the allowance goes. `start` and `cell` are in raw samples."""
+        """Takes raw windows from the idle segments, as far as the allowance goes. `start` and `cell` are in raw samples."""
         size, cell, allowed = self._analyser.size, self._cell_s * self._rate_hz, int(self._allowance)
         left, windows_a_cell = allowed, cell / size
-        for stretch in self._long_enough.finditer(idle.tobytes()):
+        for segment in self._long_enough.finditer(idle.tobytes()):
             if not left:
                 break
-            first, last = stretch.span()
+            first, last = segment.span()
             count = whole if (whole := int((last - first) * windows_a_cell + 1e-6)) < left else left
             if len(samples := self._recall(round(start + first * cell), count * size)) == count * size:
                 self._windows.append(samples)

@@ -1,11 +1,11 @@
-"""Brings one band of a stretch of samples to baseband, and remembers the samples for a moment."""
+"""Brings one band of a segment of samples to baseband, and remembers the samples for a moment."""
 
 import numpy as np
 
+from gridsniff.dsp.blocks.buffer import Pieces
 from gridsniff.dsp.blocks.decimator import FACTOR, RealDecimator
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.resampler import Resampler
-from gridsniff.dsp.blocks.tape import Pieces
 from gridsniff.dsp.stream import Array, SampleBlock
 
 _RECALL_S, _MOST_RECALLED = 1.0, 1 << 20  # a long frame holds up what came before it

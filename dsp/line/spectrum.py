@@ -53,12 +53,12 @@ class Analyser:
         self._around = np.lib.stride_tricks.sliding_window_view(around, 2 * _AROUND + 1)
         self._in_band = slice(*np.searchsorted(self._frequencies_hz, (band_hz[0], np.nextafter(band_hz[1], np.inf))))
 
-    def measure(self, stretches: list[Array]) -> tuple[Array, int]:
-        """The sum of the quiet windows' spectra, and their count. Each stretch holds whole windows."""
+    def measure(self, segments: list[Array]) -> tuple[Array, int]:
+        """The sum of the quiet windows' spectra, and their count. Each segment holds whole windows."""
         if fft.has_size(self.size):
-            spectra = fft.transform(np.concatenate(stretches, dtype=np.complex64).reshape(-1, self.size), self._window)
+            spectra = fft.transform(np.concatenate(segments, dtype=np.complex64).reshape(-1, self.size), self._window)
         else:
-            windows = np.concatenate(stretches).reshape(-1, self.size)
+            windows = np.concatenate(segments).reshape(-1, self.size)
             spectra = (np.fft.fft if self._is_complex else np.fft.rfft)(windows * self._window)
         sizes = np.abs(spectra[:, self._bins])
         loudness = np.sqrt(sizes[:, self._in_band]).sum(axis=1)  # of roots, so that a tone has little say

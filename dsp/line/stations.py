@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.timestamps import iso_time
 
-Shape = Callable[[], list[float]]  # a channel's, in dB; it is worked out only if it is wanted
+ChannelResponse = Callable[[], list[float]]  # a channel's, in dB; it is worked out only if it is wanted
 _RECENT, _USUAL = 8, 512  # frames, in the running means
 
 
@@ -37,7 +37,7 @@ class HeardStation:
         self.heard_s, self.last_heard = now.clock_s, now.time_s
         self.first_heard = self.first_heard or now.time_s
 
-    def sent_frame(self, quality: Fields, shape: Shape | None) -> None:
+    def sent_frame(self, quality: Fields, shape: ChannelResponse | None) -> None:
         self.frames = frames = self.frames + 1
         recent = 1.0 / frames if frames < _RECENT else 1.0 / _RECENT
         if (new := quality.get("snr_db")) is not None:

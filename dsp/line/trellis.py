@@ -11,7 +11,7 @@ from gridsniff.dsp.coding.bcjr import LLR_LIMIT
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.functions import exp
 from gridsniff.dsp.jit.lanes import LANES, conjugate, filled, larger, load, power, root, store
-from gridsniff.dsp.line.phase_steps import EIGHTHS
+from gridsniff.dsp.line.dpsk import EIGHTHS
 from gridsniff.dsp.stream import Array
 
 _FLOOR = 1e-11  # of a state's probability; it keeps float32 products clear of the slow subnormal range

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gridsniff.dsp.blocks import loops, preamble_search
+from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.blocks.copies import less_mean
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.pulses import pulse_taps
 from gridsniff.dsp.blocks.slicer import SlicedDecoder
-from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Array, Fields, Record, SampleBlock, Tap
 from gridsniff.dsp.units import decibels
@@ -40,10 +40,10 @@ class Track:
 
     guess: Guess
     burst: preamble_search.Burst
-    origin: int  # the tape's position at which `burst` was measured
+    origin: int  # the buffer's position at which `burst` was measured
     mixer: Mixer
     follower: loops.Loops
-    mixed: Tape = field(default_factory=Tape)
+    mixed: SampleBuffer = field(default_factory=SampleBuffer)
     wanted: int = 0  # symbols in all, as far as the format knows yet
     count: int = 0
     error_sum: float = 0.0
@@ -84,7 +84,7 @@ class BurstDecoder(SlicedDecoder):
             raise InputError("this link needs complex samples, and these are real; check --format")
         self._rate_hz, self._start_s, self._level_unit = first.rate_hz, first.offset_s, "dB" + first.unit
         self._margin = round(16 * self.widest_symbol)
-        self._tape, self._searched = Tape(lead_in=self._margin), -self._margin
+        self._buffer, self._searched = SampleBuffer(lead_in=self._margin), -self._margin
         self._found: list[Track] = []
         self._train: Guess | None = None
         self._free_from = -float("inf")  # bursts that start before this have been dealt with
@@ -92,13 +92,13 @@ class BurstDecoder(SlicedDecoder):
 
     def _process(self, samples: Array) -> list[Record]:
         self._heard = min(self._heard + len(samples), 1 << 21)
-        self._offset = less_mean(samples, self._offset, len(samples) / self._heard, self._tape.spare(len(samples)))
-        self._tape.claim(len(samples))
+        self._offset = less_mean(samples, self._offset, len(samples) / self._heard, self._buffer.spare(len(samples)))
+        self._buffer.claim(len(samples))
         return self._run(None)
 
     def _finish(self) -> list[Record]:
-        end = self._tape.end
-        self._tape.append(np.zeros(round((loops.GROUP + 16) * self.widest_symbol), np.complex64))
+        end = self._buffer.end
+        self._buffer.append(np.zeros(round((loops.GROUP + 16) * self.widest_symbol), np.complex64))
         return self._run(end)
 
     def _run(self, end: int | None) -> list[Record]:
@@ -106,7 +106,7 @@ class BurstDecoder(SlicedDecoder):
         while track := self._track or self._search(end is not None):
             self._track = track
             if self._follow(track, end) and end is None:
-                self._tape.drop_before(
+                self._buffer.drop_before(
                     int(track.end)
                     - round((len(self.known) + _LOSS_GROUPS * loops.GROUP) * self.widest_symbol)
                     - 4 * self._margin
@@ -115,13 +115,13 @@ class BurstDecoder(SlicedDecoder):
             self._track = None
             records += self._result(track)
             self._train = track.guess if self.train_gap and records[-1].kind != "failure" else None
-        self._tape.drop_before(self._searched)
+        self._buffer.drop_before(self._searched)
         return records
 
     def _next_in_train(self, guess: Guess) -> list[Track]:
         """A short look where a sender's next burst would be, which saves a whole search when it is there."""
         gap = self.train_gap * guess.samples_per_symbol
-        window = self._tape.read(
+        window = self._buffer.read(
             self._searched, round(gap + len(self.known) * guess.samples_per_symbol) + 3 * self._margin
         )
         return [
@@ -133,12 +133,12 @@ class BurstDecoder(SlicedDecoder):
     def _search(self, last: bool) -> Track | None:
         size = round(_SEARCH_SYMBOLS * self.widest_symbol)
         overlap = round(2 * len(self.known) * self.widest_symbol) + 3 * self._margin
-        while not self._found and self._tape.end - self._searched >= (2 * self._margin if last else size):
+        while not self._found and self._buffer.end - self._searched >= (2 * self._margin if last else size):
             train, self._train = self._train, None
             if train and (found := self._next_in_train(train)):
                 self._found = found
                 break
-            window = self._tape.read(self._searched, size)
+            window = self._buffer.read(self._searched, size)
             found = [
                 track for guess in self._guesses(window) for track in self._bursts(window, guess, len(window) == size)
             ]
@@ -179,7 +179,7 @@ class BurstDecoder(SlicedDecoder):
 
     def _follow(self, track: Track, end: int | None) -> bool:
         """True if the burst goes on."""
-        fresh = self._tape.read(track.origin + track.mixed.end, 1 << 30)
+        fresh = self._buffer.read(track.origin + track.mixed.end, 1 << 30)
         piece = round(512 * track.guess.samples_per_symbol)
         while len(fresh):
             # In growing pieces, since a short burst needs little of what is waiting.
@@ -236,9 +236,9 @@ class BurstDecoder(SlicedDecoder):
         result = self._close(track, offset_s, quality)
         self._free_from = max(track.end - 2 * period, start + len(self.known) * period)
         self._found = [
-            other for other in self._found if other.end > self._free_from and other.origin >= self._tape.start
+            other for other in self._found if other.end > self._free_from and other.origin >= self._buffer.start
         ]
-        self._searched = max(self._searched, int(self._free_from) - self._margin, self._tape.start)
+        self._searched = max(self._searched, int(self._free_from) - self._margin, self._buffer.start)
         if self._tap and track.stages is not None:
             self._tap(
                 "burst",

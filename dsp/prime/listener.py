@@ -7,26 +7,23 @@ import numpy as np
 
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.line.front_end import FrontEnd
+from gridsniff.dsp.line.result import Failure
 from gridsniff.dsp.prime import spread, tuning
 from gridsniff.dsp.prime.conventions import Conventions
-from gridsniff.dsp.prime.phy.clear_run import ClearRun
-from gridsniff.dsp.prime.phy.demodulator import Demodulator
-from gridsniff.dsp.prime.phy.header_reader import HeaderFit
-from gridsniff.dsp.prime.phy.heard import BURST, Heard
-from gridsniff.dsp.prime.phy.layout import PASS_HZ, RATE_HZ, SYMBOL
-from gridsniff.dsp.prime.phy.noise import NoiseTracker
+from gridsniff.dsp.prime.phy.header_reader import DecodedHeader
+from gridsniff.dsp.prime.phy.params import PASS_HZ, RATE_HZ, SYMBOL
 from gridsniff.dsp.prime.phy.payload_reader import Method
-from gridsniff.dsp.prime.phy.receiver import Receiver
+from gridsniff.dsp.prime.phy.receiver import Demodulator, Receiver, Result
 from gridsniff.dsp.stream import Array, SampleBlock
 
-_TURN_HZ = RATE_HZ / (2 * np.pi * SYMBOL)  # for each radian a symbol
+_RADIAN_HZ = RATE_HZ / (2 * np.pi * SYMBOL)  # for each radian a symbol
 _SEARCH_STEP_HZ = 150.0  # the leakage between a header's carriers tells the rest
 _SEARCH_AFTER_S = 5.0
 _AROUND_S = (0.002, 0.026)  # before and after a chirp, to the end of the longest header
 
 
-def _error_hz(fit: HeaderFit) -> float:
-    return (fit.offset + fit.line.offset) * _TURN_HZ
+def _error_hz(decoded: DecodedHeader) -> float:
+    return (decoded.offset + decoded.line.offset) * _RADIAN_HZ
 
 
 class OffsetFinder:
@@ -37,31 +34,29 @@ class OffsetFinder:
         self.offset_hz = 0.0
         self.settled_s = -float("inf")  # when a header last passed, or a search was made
 
-    def _try(self, samples: Array, first: SampleBlock, number: int, offset_hz: float) -> Iterator[HeaderFit]:
-        receiver = Receiver(
-            Demodulator(self._adoption, number, Method(effort=0)), NoiseTracker(), lambda pdu: None, False
-        )
+    def _try(self, samples: Array, first: SampleBlock, number: int, offset_hz: float) -> Iterator[DecodedHeader]:
+        receiver = Receiver(Demodulator(self._adoption, number, Method(effort=0)), lambda pdu: None)
         trial = OffsetFinder(self._adoption, 0.0)
         trial.offset_hz = offset_hz
         listener = ChannelListener(number, first, receiver, trial)
         return (
-            heard.fit
-            for heard in (*listener.process(samples), *listener.finish())
-            if isinstance(heard, Heard) and heard.fit and not heard.fit.needs_proof
+            one.header
+            for one in (*listener.process(samples), *listener.finish())
+            if one.header and not one.header.needs_crc
         )
 
     def search(self, samples: Array, first: SampleBlock, number: int) -> None:
         fits = [
-            (float(fit.line.errors.mean()), offset_hz + _error_hz(fit))
+            (float(decoded.line.errors.mean()), offset_hz + _error_hz(decoded))
             for offset_hz in np.arange(-self.max_offset_hz, self.max_offset_hz + 1, _SEARCH_STEP_HZ).tolist()
-            for fit in self._try(samples, first, number, offset_hz)
+            for decoded in self._try(samples, first, number, offset_hz)
         ]
         if fits:
             self.offset_hz = min(fits)[1]
 
 
 class ChannelListener:
-    """For one stretch."""
+    """For one contiguous segment."""
 
     def __init__(self, number: int, first: SampleBlock, receiver: Receiver, offsets: OffsetFinder) -> None:
         self.number, self.receiver, self._first, self._offsets = number, receiver, first, offsets
@@ -71,36 +66,32 @@ class ChannelListener:
         if offsets.offset_hz:
             self.front.retune(offsets.offset_hz)
 
-    def process(self, samples: Array) -> Iterator[Heard | ClearRun]:
-        heard = self._sorted_out(self.receiver.process(self.front.process(samples)))
-        return self._steering(heard) if self._offsets.max_offset_hz else heard
+    def process(self, samples: Array) -> Iterator[Result]:
+        results = self._sorted_out(self.receiver.process(self.front.process(samples)))
+        return self._steering(results) if self._offsets.max_offset_hz else results
 
-    def _around(self, one: Heard, before_s: float, after_s: float) -> Array:
+    def _around(self, one: Result, before_s: float, after_s: float) -> Array:
         """Empty if it has been forgotten."""
         start = round((one.position / RATE_HZ - before_s) * self._first.rate_hz)
         count = round((before_s + after_s) * self._first.rate_hz)
         return self.front.recent.read(start, count)
 
-    def _sorted_out(self, heard: Iterator[Heard | ClearRun]) -> Iterator[Heard | ClearRun]:
+    def _sorted_out(self, results: Iterator[Result]) -> Iterator[Result]:
         rate_hz, center_hz = self._first.rate_hz, self._first.center_hz if self._first.is_complex else None
-        for one in heard:
-            if isinstance(one, ClearRun):
-                yield one
-                continue
-            unread = one.result in (BURST, "header_crc")
+        for one in results:
+            unread = one.outcome in (Failure.BURST, Failure.HEADER_CRC)
             around = self._around(one, spread.BEFORE_S, spread.AFTER_S) if unread else None
             if around is not None and spread.spans_channels(around, rate_hz, center_hz, self.number):
-                yield replace(one, result="several_channels")
-            elif one.result != BURST:
+                yield replace(one, outcome=Failure.SEVERAL_CHANNELS)
+            elif one.outcome is not Failure.BURST:
                 yield one
 
-    def _steering(self, heard: Iterator[Heard | ClearRun]) -> Iterator[Heard | ClearRun]:
+    def _steering(self, results: Iterator[Result]) -> Iterator[Result]:
         offsets, errors_hz = self._offsets, []
-        for one in heard:
-            assert isinstance(one, Heard), "a steered receiver reads no runs"
+        for one in results:
             at_s = self._first.offset_s + one.position / RATE_HZ
-            if one.fit:
-                errors_hz.append(_error_hz(one.fit))
+            if one.header:
+                errors_hz.append(_error_hz(one.header))
                 offsets.settled_s = at_s
             elif at_s - offsets.settled_s > _SEARCH_AFTER_S and len(around := self._around(one, *_AROUND_S)):
                 offsets.search(around, self._first, self.number)
@@ -110,6 +101,6 @@ class ChannelListener:
             offsets.offset_hz += 0.25 * float(np.median(errors_hz))
         self.front.retune(offsets.offset_hz)
 
-    def finish(self) -> Iterator[Heard | ClearRun]:
+    def finish(self) -> Iterator[Result]:
         yield from self._sorted_out(self.receiver.process(self.front.flush()))
         yield from self._sorted_out(self.receiver.finish())

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridsniff.dsp.blocks.power import window_means
 from gridsniff.dsp.prime import tuning
-from gridsniff.dsp.prime.phy.layout import BAND_HZ, CHIRP
+from gridsniff.dsp.prime.phy.params import BAND_HZ, CHIRP
 from gridsniff.dsp.stream import Array
 
 BEFORE_S, AFTER_S = 0.005, 0.0085

@@ -10,14 +10,15 @@ from itertools import count
 
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.g3.mac import frames
-from gridsniff.dsp.g3.phy.layout import SCHEMES
-from gridsniff.dsp.g3.traffic import Transmission
+from gridsniff.dsp.g3.phy.params import SCHEMES
+from gridsniff.dsp.sim.g3_traffic import Transmission
 from gridsniff.dsp.sim.night import Frame, Heard, Night, Process, Scenario, Station
 
 SCHEME = SCHEMES["dqpsk"]
 _TRIES = 5
 _READ_EVERY = 3  # periods
 _JOINING, _ACCEPTED = b"\x40\x02\x10\x00", b"\x40\x02\x90\x00"
+_ROUTE_LIFE_S = 6 * 3600.0
 _REQUEST_BYTES, _REPLY_BYTES, _PROFILE_BYTES = 32, 40, 150
 
 
@@ -117,6 +118,12 @@ class G3Night:
             if has_arrived and not night.has(meter, "not_answering"):
                 yield from self._send(one, False, reply_bytes)
 
+    def _renew_route(self, meter: Station) -> Process[None]:
+        """Routes expire, so even a meter that nobody reads is heard now and then."""
+        yield self.night.random.uniform(0, min(_ROUTE_LIFE_S, self.night.scenario.seconds / 2))
+        if (one := self._present.get(meter)) and self._is_there(meter) and (yield from self._send(one, False, 12)):
+            yield from self._send(one, True, 12)
+
     def _congest(self) -> Process[None]:
         night = self.night
         sound = [meter for meter in night.meters if meter.fault is None]
@@ -129,4 +136,5 @@ class G3Night:
         night = self.night
         processes = [self._live(meter) for meter in night.meters]
         processes += [night.every(_READ_EVERY * night.period_s, partial(self._read, meter)) for meter in night.meters]
+        processes += [self._renew_route(meter) for meter in night.meters]
         return night.run(processes + [self._congest() for fault in night.faults * 4 if fault.cause == "congestion"])

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from functools import cached_property
 
-from gridsniff.hw.bitscope.naps import Nap, Naps
+from gridsniff.hw.bitscope.coalescing import ReadCoalescer, ReadWindow
 from gridsniff.hw.source import DeviceError
 
 Arrival = tuple[int, float]  # so many bytes came at this host time
@@ -21,8 +21,10 @@ class Link:
         self._waiter: asyncio.Future[None] | None = None
         self._fault: str | None = None
         self._wakeable = False
-        self.naps = Naps()
-        self.doze: Callable[[Nap | None], None] = lambda nap: None  # leaves the port unread; None ends that
+        self.coalescer = ReadCoalescer()
+        self.defer_read: Callable[[ReadWindow | None], None] = lambda window: (
+            None
+        )  # leaves the port unread; None ends that
 
     @property
     def unread(self) -> int:
@@ -54,9 +56,9 @@ class Link:
         self._rouse()
 
     def wake(self) -> None:
-        """Ends a nap, and a wait that allows it."""
-        self.naps.end()
-        self.doze(None)
+        """Ends a deferred read, and a wait that allows it."""
+        self.coalescer.end()
+        self.defer_read(None)
         if self._wakeable:
             self._rouse()
 
@@ -66,8 +68,8 @@ class Link:
             loop = self._loop
             self._wanted, self._wakeable, self._waiter = count, wakeable, loop.create_future()
             timer = loop.call_at((now_s := loop.time()) + timeout_s, self._rouse)
-            if nap := self.naps.next(now_s):
-                self.doze(nap)
+            if window := self.coalescer.next(now_s):
+                self.defer_read(window)
             try:
                 await self._waiter
             finally:

@@ -6,12 +6,12 @@ import os
 import termios
 from collections.abc import Callable
 from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 import serial
 
+from gridsniff.hw.bitscope.coalescing import ReadWindow
 from gridsniff.hw.bitscope.link import Link
-from gridsniff.hw.bitscope.loop import Loop
-from gridsniff.hw.bitscope.naps import Nap
 from gridsniff.hw.source import DeviceError
 
 _MOST_BYTES = 1 << 16
@@ -34,10 +34,34 @@ def _read(descriptor: int) -> bytes | None:
         return b""
 
 
+class _DeferredReads:
+    """The reads that one loop has put off. Each is made by its latest time, or with another's once its earliest has come."""
+
+    def __init__(self) -> None:
+        self._reads: dict[Callable[[], None], tuple[float, asyncio.TimerHandle]] = {}
+
+    def add(self, read: Callable[[], None], window: ReadWindow) -> None:
+        self.cancel(read)
+        self._reads[read] = min(window), asyncio.get_running_loop().call_at(window[1], self._run, window[1])
+
+    def cancel(self, read: Callable[[], None]) -> bool:
+        if deferred := self._reads.pop(read, None):
+            deferred[1].cancel()
+        return deferred is not None
+
+    def _run(self, now_s: float) -> None:
+        for read in [read for read, (earliest_s, _) in self._reads.items() if earliest_s <= now_s]:
+            if self.cancel(read):
+                read()
+
+
+_DEFERRED: WeakKeyDictionary[asyncio.AbstractEventLoop, _DeferredReads] = WeakKeyDictionary()
+
+
 def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link:
     """A link over an open descriptor, which `release` closes."""
     loop = asyncio.get_running_loop()
-    naps = loop.flexible if isinstance(loop, Loop) else {}
+    deferred = _DEFERRED.setdefault(loop, _DeferredReads())
 
     def receive() -> None:
         if data := _read(descriptor):
@@ -46,17 +70,17 @@ def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link
             loop.remove_reader(descriptor)
             link.fail(end_means)
 
-    def doze(nap: Nap | None) -> None:
-        if nap:
+    def defer_read(window: ReadWindow | None) -> None:
+        if window:
             loop.remove_reader(descriptor)
-            naps[after_nap] = nap
-        elif naps.pop(after_nap, None):
+            deferred.add(read_later, window)
+        elif deferred.cancel(read_later):
             loop.add_reader(descriptor, receive)
 
-    def after_nap() -> None:
+    def read_later() -> None:
         # An empty tty reads the same as one that is gone, so only `receive` can tell.
-        if link.feed(_read(descriptor) or b"") and (nap := link.naps.next(loop.time())):
-            naps[after_nap] = nap
+        if link.feed(_read(descriptor) or b"") and (window := link.coalescer.next(loop.time())):
+            deferred.add(read_later, window)
         else:
             loop.add_reader(descriptor, receive)
 
@@ -69,13 +93,12 @@ def attach(descriptor: int, release: Callable[[], None], end_means: str) -> Link
             raise DeviceError("it has stopped taking commands")
 
     def close() -> None:
-        naps.pop(after_nap, None)
+        deferred.cancel(read_later)
         loop.remove_reader(descriptor)
         release()
 
     link = Link(send, close)
-    if isinstance(loop, Loop):
-        link.doze = doze
+    link.defer_read = defer_read
     loop.add_reader(descriptor, receive)
     return link
 

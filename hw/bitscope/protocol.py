@@ -146,10 +146,10 @@ class SerialScope:
         """Starts a trace, and returns the host time at which it began."""
         steps = round(timeout_s / registers.TIMEOUT_STEP_S) if timeout_s <= _LONGEST_TIMEOUT_S else 0
         self._asked_s = self._now_s()
-        self._link.naps.expect_reply(self._asked_s, self._leisure_s)
+        self._link.coalescer.expect_reply(self._asked_s, self._leisure_s)
         command = self._changes({"Timeout": steps}) + _ARM
         (self._armed_stamp,) = _fields(_ARMED, await self._command(command, _ARMED_BYTES))
-        self._link.naps.end()
+        self._link.coalescer.end()
         self._armed_s = self._clock.armed(self._armed_stamp, self._asked_s, self._now_s())
         return self._clock.host_s(self._armed_s)
 
@@ -211,9 +211,9 @@ class SerialScope:
     async def dump(self) -> Samples:
         command = registers.write_command("SampleAddress", (self._address - self._count) % BUFFER_SAMPLES) + b">A"
         command = self._changes({"DumpCount": self._count}) + command
-        self._link.naps.expect_dump(self._now_s(), self._count, self._leisure_s > 0)
+        self._link.coalescer.expect_dump(self._now_s(), self._count, self._leisure_s > 0)
         codes = await self._command(command, self._count)
-        self._link.naps.dump_came(self._now_s())
+        self._link.coalescer.dump_came(self._now_s())
         self._leisure_s = 0.0
         return Samples(codes[STALE_SAMPLES:], self._span_v)
 

@@ -9,11 +9,11 @@ from functools import partial
 from gridsniff.dsp.stream import Fields
 from gridsniff.hw.backoff import Backoff
 from gridsniff.hw.bitscope.comparator import PROBE_S, Comparator
-from gridsniff.hw.bitscope.easing import Easing
 from gridsniff.hw.bitscope.levels import Ranging
 from gridsniff.hw.bitscope.member import Member
 from gridsniff.hw.bitscope.modes import Modes
 from gridsniff.hw.bitscope.protocol import SerialScope
+from gridsniff.hw.bitscope.rate_backoff import RateBackoff
 from gridsniff.hw.bitscope.schedule import Plan
 from gridsniff.hw.bitscope.scope import BUFFER_SAMPLES, Scope, StreamPiece, Trace, Window
 from gridsniff.hw.bitscope.stream import Stream
@@ -41,7 +41,7 @@ class Relay:
         """`now_s` is the clock of the loop that will run it."""
         self._members, self._settings, self._deliver, self._report = members, settings, deliver, report
         self._modes, self._turns, self._now_s = Modes(settings), Turns(deliver, now_s), now_s
-        self._easing = Easing(settings)
+        self._rate_backoff = RateBackoff(settings)
         self._ranging = Ranging(settings.range_v)
         self._stream: Stream | None = None
         self._streamer: Member | None = None
@@ -54,10 +54,10 @@ class Relay:
 
     def health(self) -> Fields:
         health = self._modes.describe() | {"range_v": self._ranging.span_v, "rearmed": self._turns.rearmed}
-        if health["mode"] == "relay" and self._easing.step:
+        if health["mode"] == "relay" and self._rate_backoff.step:
             health |= {
-                "slack_ms": round(1e3 * self._easing.slack_s(self.plan), 1),
-                "eased_to_hz": round(self._easing.rate_hz),
+                "slack_ms": round(1e3 * self._rate_backoff.slack_s(self.plan), 1),
+                "eased_to_hz": round(self._rate_backoff.rate_hz),
             }
         if (streamer := self._streamer) and health["mode"] == "stream":
             health |= {"link": streamer.link, "revision": streamer.revision}
@@ -105,7 +105,7 @@ class Relay:
             details = {"mode": plan.mode, "scopes_working": plan.scopes, "scopes_needed": plan.scopes_needed}
             self._report("cover_changed", details | {"reason": modes.reason, "advice": modes.advice})
         if (modes.doing, plan.scopes) != (did, before.scopes):
-            self._easing.start_again()
+            self._rate_backoff.start_again()
         if modes.doing != did:
             self._turns.cut_short()
         self._announce()
@@ -187,8 +187,8 @@ class Relay:
         turn.tracing, member.ended_s = False, trace.start_s + trace.sample_count / rate_hz
         self._announce()
         samples = await turn.scope.dump()
-        eased_hz = None if rate_hz == self._settings.rate else rate_hz
-        window = Window(member.link, samples, trace.start_s, trace.own_start_s, doing == "trigger", eased_hz)
+        lowered_hz = None if rate_hz == self._settings.rate else rate_hz
+        window = Window(member.link, samples, trace.start_s, trace.own_start_s, doing == "trigger", lowered_hz)
         if trace.length_s > _SHORTEST_S:
             turn.window = window
         member.windows += 1
@@ -202,12 +202,12 @@ class Relay:
     async def _capture_in_relay(self, member: Member, scope: Scope) -> None:
         span_v, member.trigger_v, plan = self._ranging.span_v, None, self.plan
         rate_hz, stagger_s = self._settings.rate, plan.stagger_s
-        if may_ease := scope.longest_trace_s and not member.rest_s:
-            rate_hz, stagger_s = self._easing.rate_hz, stagger_s + self._easing.longer_s
+        if may_back_off := scope.longest_trace_s and not member.rest_s:
+            rate_hz, stagger_s = self._rate_backoff.rate_hz, stagger_s + self._rate_backoff.longer_s
         with self._turns.take(scope) as turn:
             arming = await self._turns.arm_in_relay(turn, span_v, rate_hz, stagger_s, may_repeat=not member.rest_s)
-            if may_ease and plan.slack_s:
-                self._easing.note(plan, turn.spare_s, self._now_s())
+            if may_back_off and plan.slack_s:
+                self._rate_backoff.note(plan, turn.spare_s, self._now_s())
             trace, _ = await self._fetch(member, turn, span_v, "relay", rate_hz)
         self._note_blind_time(member, trace, arming.took_s)
 

@@ -1,5 +1,7 @@
 """The `bitscope` driver. The relay runs in a thread of its own, and imports no numpy unless BitLib is asked for."""
 
+import asyncio
+import selectors
 import threading
 from collections import deque
 from collections.abc import Generator
@@ -9,7 +11,6 @@ from functools import partial
 
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.hw import usb
-from gridsniff.hw.bitscope.loop import Loop
 from gridsniff.hw.bitscope.member import Member
 from gridsniff.hw.bitscope.port import open_serial
 from gridsniff.hw.bitscope.protocol import SerialScope
@@ -43,6 +44,11 @@ def reset_usb(settings: BitScopeSettings) -> bool:
     return sum(map(usb.reset_link, all_links(settings))) > 0
 
 
+def _make_loop() -> asyncio.AbstractEventLoop:
+    """With poll, unlike epoll, it takes no system call to turn a reader off and on."""
+    return asyncio.SelectorEventLoop(selectors.PollSelector())
+
+
 class RawScopes:
     def __init__(self, settings: BitScopeSettings, report: Report) -> None:
         members = [
@@ -51,7 +57,7 @@ class RawScopes:
         ]
         self._pieces: deque[Window | StreamPiece] = deque(maxlen=_QUEUED_PIECES)
         self._relay = Relay(members, settings, self._pieces.append, report)
-        self._loop: Loop | None = None
+        self._loop: asyncio.AbstractEventLoop | None = None
         self._stopping = False
 
     def health(self) -> Fields:
@@ -60,14 +66,15 @@ class RawScopes:
     def stop(self) -> None:
         self._stopping = True
         if self._loop:
-            with suppress(ValueError):  # it has ended already
-                self._loop.call_from_thread(self._relay.stop)
+            with suppress(RuntimeError):  # it has ended already
+                self._loop.call_soon_threadsafe(self._relay.stop)
 
     def _run(self, ended: Future[None]) -> None:
         try:
-            with closing(Loop()) as self._loop:
+            with asyncio.Runner(loop_factory=_make_loop) as runner:
+                self._loop = runner.get_loop()
                 if not self._stopping:
-                    self._loop.run(self._relay.run())
+                    runner.run(self._relay.run())
             ended.set_result(None)
         except Exception as fault:
             ended.set_exception(fault)

@@ -19,7 +19,7 @@ BLOCK_SAMPLES = 1 << 17
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Samples with no gap between them."""
 
     start: int = 0  # in the file
@@ -38,7 +38,7 @@ class Capture:
     unit: str = "FS"
     size: int | None = None  # in bytes, where the file declares it
     available: int | None = None  # in bytes, where the file system knows it
-    stretches: list[Stretch] = field(default_factory=lambda: [Stretch()])
+    segments: list[Segment] = field(default_factory=lambda: [Segment()])
     marks: list[Fields] = field(default_factory=list)
     cut: str | None = None  # how the file ends too early, once it has been read
     not_finite: int = 0
@@ -69,7 +69,7 @@ class Capture:
     def describe(self, format: str) -> str:
         """What the file was taken for, and on what grounds."""
         others = f"; it also has {', '.join(self.other_columns[:8])}" if self.other_columns else ""
-        is_complex, traces = self.datatype.is_complex, len(self.stretches)
+        is_complex, traces = self.datatype.is_complex, len(self.segments)
         parts = {
             "format": format,
             "column": self.column and f"column {self.column}",
@@ -79,18 +79,18 @@ class Capture:
         }
         grounds = {"kind": "its format", **self.origins, "column": self.origins.get("column", "") + others}
         said = [f"{words} ({grounds.get(key, 'stated in it')})" for key, words in parts.items() if words]
-        return ", ".join(said + [f"{traces} stretches"] * (traces > 1))
+        return ", ".join(said + [f"{traces} segments"] * (traces > 1))
 
     @property
     def center_hz(self) -> float:
-        return self.stretches[0].center_hz or 0.0
+        return self.segments[0].center_hz or 0.0
 
     def indexed_marks(self) -> list[Fields]:
         """Each with the `index` in the stream of the sample that it names in the file."""
-        starts, indexed = [stretch.start for stretch in self.stretches], []
+        starts, indexed = [segment.start for segment in self.segments], []
         for mark in self.marks:
-            stretch = self.stretches[max(0, bisect_right(starts, start := mark["core:sample_start"]) - 1)]
-            indexed.append(mark | {"index": stretch.index + start - stretch.start})
+            segment = self.segments[max(0, bisect_right(starts, start := mark["core:sample_start"]) - 1)]
+            indexed.append(mark | {"index": segment.index + start - segment.start})
         return indexed
 
     def _decode(self, data: bytes, position: int) -> tuple[Array, int]:
@@ -121,10 +121,10 @@ class Capture:
 
     def _own_blocks(self, block_samples: int, progress: Progress | None) -> Iterator[SampleBlock]:
         position = index = done = 0
-        ends: list[float] = [*(stretch.start for stretch in self.stretches[1:]), float("inf")]
-        for stretch, end in zip(self.stretches, ends, strict=True):
-            done += streams.skip(self.stream, stretch.header_bytes)
-            rate_hz, lost = stretch.rate_hz or self.rate_hz, max(0, stretch.index - index)
+        ends: list[float] = [*(segment.start for segment in self.segments[1:]), float("inf")]
+        for segment, end in zip(self.segments, ends, strict=True):
+            done += streams.skip(self.stream, segment.header_bytes)
+            rate_hz, lost = segment.rate_hz or self.rate_hz, max(0, segment.index - index)
             index = first = index + lost
             while position < end:
                 wanted = (
@@ -136,9 +136,9 @@ class Capture:
                 spare = len(data) % self.datatype.size
                 samples, clipped = self._decode(data[: len(data) - spare], position)
                 if len(samples):
-                    time_s = None if stretch.time_s is None else stretch.time_s + (index - first) / rate_hz
+                    time_s = None if segment.time_s is None else segment.time_s + (index - first) / rate_hz
                     yield SampleBlock(
-                        samples, rate_hz, stretch.center_hz or 0.0, self.unit, index, time_s, lost, clipped
+                        samples, rate_hz, segment.center_hz or 0.0, self.unit, index, time_s, lost, clipped
                     )
                 position, index, lost = position + len(samples), index + len(samples), 0
                 if progress:

@@ -16,7 +16,7 @@ import numpy as np
 
 from gridsniff.dsp.errors import InputError
 from gridsniff.hw.captures import streams
-from gridsniff.hw.captures.capture import Capture, Stretch
+from gridsniff.hw.captures.capture import Capture, Segment
 from gridsniff.hw.captures.datatypes import Datatype
 from gridsniff.hw.captures.store import Store
 from gridsniff.hw.captures.text.cells import quantity
@@ -51,7 +51,7 @@ def read_sdriq(stream: IO[bytes]) -> Capture:
     if check != zlib.crc32(head[:28]) or bits not in (16, 24):
         raise InputError("its .sdriq header is damaged or very old; mend it with SDRangel's rescuesdriq")
     datatype = Datatype("<i2", True) if bits == 16 else Datatype("<i4", True, 1 << 23)
-    return Capture(stream, datatype, float(rate), stretches=[Stretch(center_hz=float(center))])
+    return Capture(stream, datatype, float(rate), segments=[Segment(center_hz=float(center))])
 
 
 def _waveforms(stream: IO[bytes]) -> Iterator[tuple[str, float, int, int]]:

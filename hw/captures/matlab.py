@@ -17,7 +17,7 @@ import numpy as np
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Array
 from gridsniff.hw.captures import streams
-from gridsniff.hw.captures.capture import Capture, Stretch
+from gridsniff.hw.captures.capture import Capture, Segment
 from gridsniff.hw.captures.store import Store
 
 _TYPES_4 = ("f8", "f4", "i4", "i2", "u2", "u1")
@@ -129,7 +129,7 @@ def _state_figures(capture: Capture, found: list[_Vector], data: IO[bytes]) -> N
     for vector in found:
         values = vector.read(data)[:, 0]
         if vector.count == 1 and _CENTER.fullmatch(vector.name) and np.isfinite(values[0]):
-            capture.stretches, capture.origins["center"] = [Stretch(center_hz=float(values[0]))], f"its {vector.name}"
+            capture.segments, capture.origins["center"] = [Segment(center_hz=float(values[0]))], f"its {vector.name}"
         step_s = (values[-1] - values[0]) / (len(values) - 1) if vector.count > 1 else values[0]
         if step_s > 0 and (_TIME if vector.count > 1 else _INTERVAL).fullmatch(vector.name):
             capture.rate_hz, capture.origins["rate"] = float(f"{1 / step_s:.7g}"), f"its {vector.name}"

@@ -54,7 +54,7 @@ def _single(
 
 def _settle_rate(capture: Capture, given_hz: float | None, named_hz: float | None, usual_hz: float | None) -> None:
     if given_hz:
-        capture.stretches = [replace(stretch, rate_hz=None) for stretch in capture.stretches]
+        capture.segments = [replace(segment, rate_hz=None) for segment in capture.segments]
     stated = capture.origins.get("rate", "stated in it")
     choices = (
         (given_hz, "--rate"),
@@ -74,10 +74,10 @@ def _settle_center(capture: Capture, given_hz: float | None, named_hz: float | N
                 "it was read as real samples, which have no centre; leave --center out. "
                 "If they are I and Q, name a complex --format, or two columns like --column 2,3"
             )
-    elif given_hz is not None or capture.stretches[0].center_hz is None:
+    elif given_hz is not None or capture.segments[0].center_hz is None:
         named_hz = None if named_hz == capture.rate_hz else named_hz  # then the name gave the rate
         center_hz = named_hz if given_hz is None else given_hz
-        capture.stretches = [replace(stretch, center_hz=center_hz) for stretch in capture.stretches]
+        capture.segments = [replace(segment, center_hz=center_hz) for segment in capture.segments]
         capture.origins["center"] = "--center" if given_hz is not None else "its name" if named_hz else "none is stated"
 
 

@@ -16,7 +16,7 @@ from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.dsp.timestamps import iso_time, unix_time
 from gridsniff.hw.captures import datatypes, streams
-from gridsniff.hw.captures.capture import Capture, Stretch
+from gridsniff.hw.captures.capture import Capture, Segment
 from gridsniff.hw.captures.encoding import decode_text
 
 EXTENSION_VERSION = "1.0.0"
@@ -36,18 +36,18 @@ def _optional_float(value: Any) -> float | None:
     return None if value is None else float(value)
 
 
-def _stretches(segments: list[Fields]) -> list[Stretch]:
-    stretches: list[Stretch] = []
+def _segments(captures: list[Fields]) -> list[Segment]:
+    segments: list[Segment] = []
     skipped, center_hz = 0, None
-    for segment in sorted(segments, key=lambda segment: int(segment.get("core:sample_start", 0))):
-        start = int(segment.get("core:sample_start", 0)) if stretches else 0
-        if not stretches:
+    for segment in sorted(captures, key=lambda segment: int(segment.get("core:sample_start", 0))):
+        start = int(segment.get("core:sample_start", 0)) if segments else 0
+        if not segments:
             origin = int(segment.get("core:global_index", 0))
         skipped = max(skipped, int(segment.get("core:global_index", 0)) - origin - start)
         center_hz = _optional_float(segment.get("core:frequency", center_hz))
         time_s, header_bytes = unix_time(segment.get("core:datetime")), max(0, int(segment.get("core:header_bytes", 0)))
-        stretches.append(Stretch(start, start + skipped, center_hz, time_s, header_bytes))
-    return stretches or [Stretch()]
+        segments.append(Segment(start, start + skipped, center_hz, time_s, header_bytes))
+    return segments or [Segment()]
 
 
 def _describe(meta: Any, stream: IO[bytes], size: int | None) -> Capture:
@@ -57,7 +57,7 @@ def _describe(meta: Any, stream: IO[bytes], size: int | None) -> Capture:
         capture = Capture(stream, datatypes.from_sigmf(common["core:datatype"], channels), available=size)
         capture.rate_hz = float(common.get("core:sample_rate") or 0)
         capture.unit = "V" if common.get("gridsniff:unit") == "V" else "FS"
-        capture.stretches = _stretches(meta.get("captures") or [])
+        capture.segments = _segments(meta.get("captures") or [])
         capture.marks = [
             mark
             | {

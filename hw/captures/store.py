@@ -6,7 +6,7 @@ import numpy as np
 
 from gridsniff.dsp.stream import Array
 from gridsniff.hw.captures import streams
-from gridsniff.hw.captures.capture import Capture, Stretch
+from gridsniff.hw.captures.capture import Capture, Segment
 from gridsniff.hw.captures.datatypes import Datatype
 
 _BEYOND_RANGE = 9e37  # SCPI writes 9.9E+37 for it
@@ -30,13 +30,13 @@ class Store:
 
     def next_trace(self, rate_hz: float | None = None) -> None:
         """The time between traces is seldom stated, so it counts as one lost sample."""
-        stretches, start = self.capture.stretches, self.bytes // self.capture.datatype.size
-        if start == stretches[-1].start:
-            stretches[-1] = Stretch(start, stretches[-1].index, rate_hz=rate_hz)
+        segments, start = self.capture.segments, self.bytes // self.capture.datatype.size
+        if start == segments[-1].start:
+            segments[-1] = Segment(start, segments[-1].index, rate_hz=rate_hz)
             return
-        end = stretches[-1].index + start - stretches[-1].start
-        faster = rate_hz / before_hz if rate_hz and (before_hz := stretches[-1].rate_hz) else 1
-        stretches.append(Stretch(start, int(end * max(faster, 1)) + 1, rate_hz=rate_hz))
+        end = segments[-1].index + start - segments[-1].start
+        faster = rate_hz / before_hz if rate_hz and (before_hz := segments[-1].rate_hz) else 1
+        segments.append(Segment(start, int(end * max(faster, 1)) + 1, rate_hz=rate_hz))
 
     def finish(self) -> Capture:
         self.capture.available, self.capture.over_range = self.bytes, self._largest

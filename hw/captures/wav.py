@@ -11,7 +11,7 @@ from typing import IO
 
 from gridsniff.dsp.errors import InputError
 from gridsniff.hw.captures import streams
-from gridsniff.hw.captures.capture import Capture, Stretch, cut_words
+from gridsniff.hw.captures.capture import Capture, Segment, cut_words
 from gridsniff.hw.captures.datatypes import Datatype
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
@@ -83,5 +83,5 @@ def read(stream: IO[bytes], column: str | None) -> Capture:
     elif capture.datatype.channels > 1:
         capture.take_channel(column)
     if (center_hz := _center_hz(chunks.get(b"auxi", b""))) is not None:
-        capture.stretches, capture.origins["center"] = [Stretch(center_hz=center_hz)], "its auxi chunk"
+        capture.segments, capture.origins["center"] = [Segment(center_hz=center_hz)], "its auxi chunk"
     return capture

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.blocks.resampler import ONE, interpolate, lowpass_table
-from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.stream import Array
 
 _KEPT_S = 2.0
@@ -17,7 +17,7 @@ class Line:
         self._chunks, self._rate_hz = chunks, rate_hz
         self._table = lowpass_table(0.38, 0.5)
         self._length = self._table.shape[1] // 2
-        self._tape = Tape(lead_in=self._length)
+        self._tape = SampleBuffer(lead_in=self._length)
         self.sample(0.0, 1 / rate_hz, 1)  # compile now, not while a scope is waiting
 
     def sample(self, start_s: float, period_s: float, count: int) -> Array:

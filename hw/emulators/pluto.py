@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import signal
 
+from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.blocks.impairments import gaussian
-from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.stream import Array
 from gridsniff.hw.radios.pluto import OVERFLOW, PHY, RECEIVER, STATUS_REGISTER, TRANSMITTER
 from gridsniff.hw.radios.settings import PLUTO_LOWEST_PLAIN_HZ
@@ -54,7 +54,7 @@ class EmulatedPluto:
         self.dividing = {RECEIVER: True, TRANSMITTER: True}  # the FPGA's divide-by-8, as another program may leave it
         self._antenna = antenna
         self._air: Iterator[Array] | None = None
-        self._cable, self._cycle = Tape(), np.empty(0, np.complex64)
+        self._cable, self._cycle = SampleBuffer(), np.empty(0, np.complex64)
         self._changed = threading.Condition()
         self._response: Array = np.ones(1)
         self._history: Array = np.zeros(0, np.complex64)
@@ -154,7 +154,7 @@ class EmulatedPluto:
             if self._air is None:
                 self._air, self._cable = (
                     self._antenna(self._number("OUTPUT altvoltage0", "frequency"), self.rate_hz),
-                    Tape(),
+                    SampleBuffer(),
                 )
             while len(self._cable.data) < count:
                 self._cable.append(next(self._air, np.zeros(count, np.complex64)))

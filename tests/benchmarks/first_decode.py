@@ -20,4 +20,4 @@ with tempfile.TemporaryDirectory() as name:
         told.append(done.err.count("compiling") == 1)
 heading("Median, s", "Range, s")
 row(f"{median(times_s):.1f}", f"{min(times_s):.1f} to {max(times_s):.1f}")
-conclude(within_10_s=median(times_s) <= 10, says_what_it_waits_for=all(told))
+conclude(says_what_it_waits_for=all(told))

@@ -11,7 +11,7 @@ from gridsniff.daemon.signals.prime import text as frames
 from gridsniff.dsp.prime.mac import build, connections
 from gridsniff.dsp.prime.mac import subnet as model
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
-from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
+from gridsniff.dsp.sim.prime_subnet import SimulatedSubnet
 from tests.benchmarks import conclude
 from tests.support import VECTORS, json_lines
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.blocks.streams import blocks_until
-from gridsniff.dsp.g3 import traffic
-from gridsniff.dsp.g3.frame_loss import decode_frames, measure
-from gridsniff.dsp.g3.phy.layout import SCHEMES
-from gridsniff.dsp.prime import frame_loss as prime
-from gridsniff.dsp.prime import traffic as prime_traffic
-from gridsniff.dsp.prime.line import line_samples as prime_samples
-from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
+from gridsniff.dsp.g3.phy.params import SCHEMES
+from gridsniff.dsp.sim import g3_traffic as traffic
+from gridsniff.dsp.sim import prime_traffic as prime_traffic
+from gridsniff.dsp.sim import prime_trials as prime
+from gridsniff.dsp.sim.g3_trials import decode_frames, measure
+from gridsniff.dsp.sim.prime_line import line_samples as prime_samples
+from gridsniff.dsp.sim.prime_subnet import SimulatedSubnet
 from gridsniff.hw.emulators.rack import Rack
 from tests.benchmarks import conclude, heading, row
 from tests.support import g3, lines

@@ -3,9 +3,9 @@
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.frame_loss import measure
-from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.params import SCHEMES
+from gridsniff.dsp.sim.prime_line import line_samples
+from gridsniff.dsp.sim.prime_trials import measure
 from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, false_frames, heading, row
 
 FRAMES = 2000

@@ -4,11 +4,11 @@ import statistics
 
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.blocks.streams import blocks_until
-from gridsniff.dsp.prime import traffic
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.frame_loss import decode_frames, score
-from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
+from gridsniff.dsp.sim import prime_traffic as traffic
+from gridsniff.dsp.sim.prime_line import line_samples
+from gridsniff.dsp.sim.prime_subnet import SimulatedSubnet
+from gridsniff.dsp.sim.prime_trials import decode_frames, score
 from tests.benchmarks import conclude, heading, row
 from tests.support.collisions import both_decoded, collisions
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.prime.frame_loss import measure
-from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES
+from gridsniff.dsp.prime.phy.params import ALL_SCHEMES
+from gridsniff.dsp.sim.prime_trials import measure
 from tests.benchmarks import KNOWN_CHANNEL_DB, conclude, false_frames, heading, row
 from tests.support import lines
 
@@ -52,8 +52,8 @@ def threshold(trial, scheme, start):
     return np.inf
 
 
-def show(name, values, form=".1f"):
-    row(name, *(format(value, form) if value < np.inf else "over 36" for value in values))
+def show(name, values, phy_type=".1f"):
+    row(name, *(format(value, phy_type) if value < np.inf else "over 36" for value in values))
     return np.array(values)
 
 

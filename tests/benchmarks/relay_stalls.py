@@ -1,10 +1,10 @@
 """The relay under stalls of the host, two or three a second, with 1 ms of USB jitter and on a simulated clock."""
 
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.frame_loss import score
-from gridsniff.hw.emulators.simulation import SimulatedRelay, Stalls
+from gridsniff.dsp.sim.prime_trials import score
 from tests.benchmarks import conclude, heading, row
 from tests.support import lines
+from tests.support.simulated_relay import SimulatedRelay, Stalls
 
 
 def run(sent, count, stall_s, seed=0, take=lambda block: None, **settings):

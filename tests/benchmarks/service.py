@@ -13,7 +13,7 @@ from statistics import median
 
 import psutil
 
-from gridsniff.dsp.prime.frame_loss import score
+from gridsniff.dsp.sim.prime_trials import score
 from gridsniff.hw.emulators.rack import Rack
 from tests.benchmarks import conclude, family, heading, row
 from tests.support import GRIDSNIFF, cli, lines

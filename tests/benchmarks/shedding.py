@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.params import SCHEMES
 from tests.benchmarks import conclude, heading, row
 from tests.support import lines
 from tests.support.broker import Mosquitto

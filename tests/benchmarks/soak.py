@@ -20,9 +20,9 @@ from gridsniff.daemon.records.pipeline import Pipeline
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
-from gridsniff.dsp.prime.traffic import subnet_traffic
+from gridsniff.dsp.sim.prime_line import line_samples
+from gridsniff.dsp.sim.prime_subnet import SimulatedSubnet
+from gridsniff.dsp.sim.prime_traffic import subnet_traffic
 from tests.benchmarks import conclude
 from tests.support.broker import Mosquitto
 

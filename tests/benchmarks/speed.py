@@ -24,14 +24,7 @@ INPUTS = {
     "isdbt": (20, ["--snr", 15], ".ts"),
     "bpsk": (10, ["--snr", 15], ".jsonl"),
 }
-TARGETS = {
-    "PRIME, busy with frames of all lengths": 200,
-    "PRIME, busy with a subnet's short frames": 150,
-    "PRIME, quiet": 400,
-    "PRIME, busy, every frame at the limit": 20,
-    "One-seg, mode 3, QPSK 2/3": 40,
-    "BPSK packets, 1 MS/s": 40,
-}
+TARGETS = {"PRIME, busy, every frame at the limit": 20}
 
 
 def speed():

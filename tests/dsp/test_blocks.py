@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from gridsniff.dsp.blocks import correlator, fft
+from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.blocks.copies import centred, less_mean, zero_padded
 from gridsniff.dsp.blocks.decimator import RealDecimator
 from gridsniff.dsp.blocks.impairments import gaussian
@@ -9,7 +10,6 @@ from gridsniff.dsp.blocks.impulses import blanked
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.resampler import Resampler
 from gridsniff.dsp.blocks.retime import retime
-from gridsniff.dsp.blocks.tape import Tape
 from gridsniff.dsp.blocks.tones import HOP, ToneRemover
 from gridsniff.dsp.blocks.upsampler import upsampled
 from gridsniff.dsp.errors import InputError
@@ -56,7 +56,7 @@ def test_the_short_filter_keeps_the_band_with_no_delay(rate, is_sliced):
 
 
 def test_a_tape_never_writes_over_what_it_has_handed_out():
-    tape, taken = Tape(np.int64), []
+    tape, taken = SampleBuffer(np.int64), []
     for start in range(0, 700, 7):
         tape.spare(9)[:] = np.arange(start, start + 9)
         tape.claim(7)
@@ -114,7 +114,7 @@ def test_tone_remover_takes_the_tone_and_only_the_tone():
 
 def test_the_tone_remover_writes_the_same_onto_a_tape():
     heard = gaussian(np.random.default_rng(0), 9 * HOP, True) + 10 * tone(0.1234, 9 * HOP)
-    remover, tape = ToneRemover(), Tape()
+    remover, tape = ToneRemover(), SampleBuffer()
     counts = [remover.onto(tape, *np.array_split(heard[start : start + 1500], 2)) for start in range(0, 9 * HOP, 1500)]
     assert (tape.data == in_pieces(ToneRemover(), heard, 1500)[HOP:]).all() and sum(counts) == 8 * HOP
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from gridsniff.dsp.prime.frame_loss import decode_frames, score
+from gridsniff.dsp.sim.prime_trials import decode_frames, score
 from gridsniff.hw.bitscope.checkup import check_scope
 from gridsniff.hw.bitscope.source import BitScopeSource, make_scope
 from gridsniff.hw.emulators.rack import Rack

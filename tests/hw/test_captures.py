@@ -179,7 +179,7 @@ def test_pickles_are_never_loaded(tmp_path):
         read(tmp_path / "a.npy")
 
 
-def stretches(path, **options):
+def segments(path, **options):
     with open_capture(path, **options) as capture:
         blocks = list(capture.blocks())
     return [len(block.samples) for block in blocks], [block.lost > 0 for block in blocks], blocks
@@ -263,7 +263,7 @@ TRACE = "7,10:15:00,{},0,{},0,1,250000,300," + LINE + "\n"
 )
 def test_several_traces_are_separate_stretches(tmp_path, text):
     (path := tmp_path / "a.txt").write_text(text)
-    sizes, gaps, blocks = stretches(path, **{"rate_hz": 250e3} if "{" in text else {})
+    sizes, gaps, blocks = segments(path, **{"rate_hz": 250e3} if "{" in text else {})
     assert (sizes, gaps) == ([300] * 3, [False, True, True])
     assert all(block.rate_hz == 250e3 and block.samples == pytest.approx(VOLTS) for block in blocks)
 
@@ -271,7 +271,7 @@ def test_several_traces_are_separate_stretches(tmp_path, text):
 @pytest.mark.parametrize("word", ["∞", "Infinity", "unendlich", "9.9E+37"])
 def test_over_range_cells_are_clipping(tmp_path, word):
     (path := tmp_path / "a.csv").write_text(PLAIN.replace("0.800\n", f"{word}\n"))
-    (block,) = stretches(path)[2]
+    (block,) = segments(path)[2]
     assert block.clipped == PLAIN.count("0.800\n") > 0 and block.samples == pytest.approx(VOLTS, abs=2e-3)
 
 
@@ -325,7 +325,7 @@ def test_every_recording_of_a_collection_or_archive(tmp_path):
     listed = {"collection": {"core:streams": [{"name": "a"}, ["b", ""]]}}
     (tmp_path / "all.sigmf-collection").write_text(json.dumps(listed))
     for name in ("all.sigmf.xz", "all.sigmf-collection"):
-        _, gaps, blocks = stretches(tmp_path / name)
+        _, gaps, blocks = segments(tmp_path / name)
         assert gaps == [False, True] and [block.rate_hz for block in blocks] == [250e3, 500e3]
 
 

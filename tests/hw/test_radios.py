@@ -16,8 +16,8 @@ from gridsniff.dsp.blocks.impairments import Impairments, gaussian
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.isdbt.tuning import uhf_hz
 from gridsniff.dsp.links import qpsk_image
-from gridsniff.dsp.prime.frame_loss import decode_frames, score
-from gridsniff.dsp.prime.line import line_samples
+from gridsniff.dsp.sim.prime_line import line_samples
+from gridsniff.dsp.sim.prime_trials import decode_frames, score
 from gridsniff.hw.drivers import DRIVERS, open_source
 from gridsniff.hw.emulators.iiod import Iiod
 from gridsniff.hw.emulators.pluto import EmulatedPluto

@@ -10,17 +10,17 @@ import serial
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.hw.bitscope import registers
 from gridsniff.hw.bitscope.alignment import align
-from gridsniff.hw.bitscope.easing import Easing
 from gridsniff.hw.bitscope.link import Link
 from gridsniff.hw.bitscope.port import open_serial
 from gridsniff.hw.bitscope.protocol import SerialScope
+from gridsniff.hw.bitscope.rate_backoff import RateBackoff
 from gridsniff.hw.bitscope.schedule import make_plan
 from gridsniff.hw.bitscope.scope import Setup
-from gridsniff.hw.emulators.simulation import SimulatedLoop, SimulatedRelay, Stalls
 from gridsniff.hw.settings import BitScopeSettings
 from gridsniff.hw.source import DeviceError
 from tests.support import lines
 from tests.support.lines import lost_s
+from tests.support.simulated_relay import SimulatedLoop, SimulatedRelay, Stalls
 
 BUSY = lines.frames(60, start_s=1.0)
 SPARSE = lines.frames(40, length=30, gap_s=0.4, start_s=2.0)
@@ -77,7 +77,11 @@ def test_a_stalling_host_eases_the_rate_unless_one_is_named():
 
 def test_a_calm_host_gets_the_full_rate_and_gets_it_back():
     assert "eased_to_hz" not in lines.through_relay(BUSY, lines.units(4))[2].health
-    easing, plan, rates_hz = Easing(BitScopeSettings(links=("a",))), make_plan(0.049, [0.1] * 4, jitter_s=0.001), []
+    easing, plan, rates_hz = (
+        RateBackoff(BitScopeSettings(links=("a",))),
+        make_plan(0.049, [0.1] * 4, jitter_s=0.001),
+        [],
+    )
     for second in range(700):
         easing.note(plan, easing.slack_s(plan) - 0.025 * (second == 20), second)
         rates_hz.append(round(easing.rate_hz))

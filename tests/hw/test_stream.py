@@ -7,15 +7,15 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from gridsniff.dsp.prime.frame_loss import decode_frames, score
+from gridsniff.dsp.sim.prime_trials import decode_frames, score
 from gridsniff.hw.bitscope.member import Member
 from gridsniff.hw.bitscope.source import BitScopeSource
 from gridsniff.hw.emulators.line import Line
 from gridsniff.hw.emulators.rack import Rack
-from gridsniff.hw.emulators.simulation import SimulatedRelay, Stalls
 from gridsniff.hw.settings import BitScopeSettings
 from tests.support import lines
 from tests.support.lines import lost_s
+from tests.support.simulated_relay import SimulatedRelay, Stalls
 
 BUSY = lines.frames(60, start_s=1.0)
 

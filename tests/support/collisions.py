@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.params import SCHEMES
 from gridsniff.dsp.stream import SampleBlock
 from tests.support import lines
 

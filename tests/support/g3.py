@@ -4,8 +4,8 @@ from itertools import islice
 
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.blocks.streams import blocks_until
-from gridsniff.dsp.g3 import traffic
-from gridsniff.dsp.g3.phy.layout import SCHEMES
+from gridsniff.dsp.g3.phy.params import SCHEMES
+from gridsniff.dsp.sim import g3_traffic as traffic
 from gridsniff.hw.emulators.line import Line
 
 

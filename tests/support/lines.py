@@ -7,13 +7,13 @@ import numpy as np
 
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.blocks.streams import blocks_until
-from gridsniff.dsp.prime import traffic
-from gridsniff.dsp.prime.frame_loss import decode_frames, score
-from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.params import SCHEMES
+from gridsniff.dsp.sim import prime_traffic as traffic
+from gridsniff.dsp.sim.prime_line import line_samples
+from gridsniff.dsp.sim.prime_trials import decode_frames, score
 from gridsniff.hw.emulators.bitscope import Unit
 from gridsniff.hw.emulators.line import Line
-from gridsniff.hw.emulators.simulation import SimulatedRelay, Stalls
+from tests.support.simulated_relay import SimulatedRelay, Stalls
 
 ALL_SCHEMES = list(SCHEMES.values())
 KNOWN = {"sna": [traffic.TEST_SNA.hex()]}

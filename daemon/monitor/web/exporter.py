@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -18,6 +18,7 @@ from gridsniff.daemon.monitor.fleet import Fleet
 from gridsniff.daemon.monitor.keeper import WatcherState
 from gridsniff.daemon.signals.checking import MALFORMED
 from gridsniff.daemon.signals.observation import figure
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.stream import Fields
 
 MAX_SOURCES = 2000
@@ -75,15 +76,13 @@ class LiveExporter(Collector):
 
     def __init__(self, fleet: Fleet, watcher: WatcherState) -> None:
         self._fleet, self._watcher, self.lock = fleet, watcher, threading.Lock()
-        self._sources: OrderedDict[tuple[str, str], _Source] = OrderedDict()
+        self._sources: BoundedDict[tuple[str, str], _Source] = BoundedDict(MAX_SOURCES)
 
     def take(self, record: Fields, is_new: bool) -> None:
         if record["kind"] == "status" or not (is_new or record["kind"] == "topology"):
             return
         key = record["node"], record["source"][:128]
-        source = self._sources[key] = self._sources.pop(key) if key in self._sources else _Source()
-        if len(self._sources) > MAX_SOURCES:
-            self._sources.popitem(last=False)
+        source = self._sources.use(key, _Source)
         with suppress(*MALFORMED):
             if record["kind"] == "frame" and record.get("integrity") in _INTEGRITIES:
                 source.counts[record["integrity"]] += 1
@@ -94,7 +93,8 @@ class LiveExporter(Collector):
 
     def set_availability(self, node: str, availability: str | None) -> None:
         if availability is None:
-            self._sources = OrderedDict((key, source) for key, source in self._sources.items() if key[0] != node)
+            for key in [key for key in self._sources if key[0] == node]:
+                del self._sources[key]
 
     def _nodes(self) -> Iterator[Metric]:
         now_s, nodes = time.monotonic(), list(self._fleet.nodes.items())[-MAX_SOURCES:]

@@ -1,4 +1,4 @@
-"""When a decoder that falls behind should leave out its dear passes, so that no sample need be dropped."""
+"""When a decoder that falls behind should leave out coherent detection, so that no sample need be dropped."""
 
 _START_AT, _STOP_AT = 1 / 16, 1 / 64  # of the room for waiting samples
 _TOLD_FOR_S = 60.0  # a machine that is a little too slow sheds on and off, which is one spell to its operator

@@ -8,8 +8,8 @@ from itertools import product
 from gridsniff.daemon.signals.frame_curves import frame_curve, refuse_textbook_options
 from gridsniff.daemon.signals.lab import Effort, Lab
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.g3 import frame_loss
-from gridsniff.dsp.g3.phy.layout import FFT_SIZE, SCHEMES, SYMBOL
+from gridsniff.dsp.g3.phy.params import FFT_SIZE, SCHEMES, SYMBOL
+from gridsniff.dsp.sim import g3_trials as frame_loss
 from gridsniff.dsp.stream import Fields
 
 

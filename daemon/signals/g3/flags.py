@@ -2,7 +2,7 @@
 
 from gridsniff.daemon.signals.line_flags import CONVENTION, EFFORT, LEVELS, METERS, NIGHT, PAYLOAD, TRUTH
 from gridsniff.daemon.signals.parts import Flag
-from gridsniff.dsp.g3.phy.layout import SCHEMES
+from gridsniff.dsp.g3.phy.params import SCHEMES
 
 DECODE = (PAYLOAD, EFFORT, CONVENTION)
 GENERATE = (

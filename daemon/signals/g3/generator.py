@@ -11,10 +11,10 @@ from gridsniff.daemon.signals.recipe import Generated, Recipe
 from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.g3 import traffic
 from gridsniff.dsp.g3.conventions import CHOICES, Conventions
 from gridsniff.dsp.g3.mac import frames
-from gridsniff.dsp.g3.phy.layout import ALL_CARRIERS, CENTER_HZ, NOTCHED, SCHEMES
+from gridsniff.dsp.g3.phy.params import ALL_CARRIERS, CENTER_HZ, NOTCHED, SCHEMES
+from gridsniff.dsp.sim import g3_traffic as traffic
 
 
 def _frames(recipe: Recipe) -> Iterator[traffic.Transmission]:
@@ -52,14 +52,14 @@ def generate(recipe: Recipe) -> Generated:
     if recipe.for_radio:
         recipe = replace(recipe, rate_hz=recipe.rate_hz or 1e6, center_hz=CENTER_HZ)
     seconds = recipe.seconds or max((sent.end_s for sent in _traffic(recipe)), default=0.0) + traffic.LEAD_IN_S
-    rate_hz, stretch = recipe.rate_hz or 250e3, 1 + recipe.impairments.clock_ppm * 1e-6
+    rate_hz, clock_ratio = recipe.rate_hz or 250e3, 1 + recipe.impairments.clock_ppm * 1e-6
     if recipe.own["truth"]:
         with recipe.own["truth"].open("w") as truth:
             for sent in _traffic(recipe):
                 scheme = sent.header.delimiter if sent.header.is_reply else sent.header.scheme.name
                 truth.write(
                     json.dumps(
-                        {"offset_s": round(sent.start_s * stretch, 6), "scheme": scheme, "mpdu": sent.mpdu.hex()}
+                        {"offset_s": round(sent.start_s * clock_ratio, 6), "scheme": scheme, "mpdu": sent.mpdu.hex()}
                     )
                     + "\n"
                 )
@@ -70,4 +70,4 @@ def generate(recipe: Recipe) -> Generated:
     )
     if nights.is_night(recipe):
         samples = nights.with_faults(samples, night.simulate(nights.scenario(recipe), recipe)[0], recipe, rate_hz)
-    return Generated(blocks_until(samples, seconds * max(stretch, 1), rate_hz, recipe.center_hz or 0.0), seconds)
+    return Generated(blocks_until(samples, seconds * max(clock_ratio, 1), rate_hz, recipe.center_hz or 0.0), seconds)

@@ -2,8 +2,8 @@
 
 from gridsniff.daemon.signals.parts import Load
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.g3 import traffic
-from gridsniff.dsp.g3.phy.layout import SCHEMES
+from gridsniff.dsp.g3.phy.params import SCHEMES
+from gridsniff.dsp.sim import g3_traffic as traffic
 
 LOADS = (
     Load(

@@ -6,8 +6,8 @@ from dataclasses import replace
 from gridsniff.daemon.signals.recipe import Recipe
 from gridsniff.dsp.g3.mac.frames import FCS_BYTES
 from gridsniff.dsp.g3.phy.header import Header
-from gridsniff.dsp.g3.traffic import Transmission
 from gridsniff.dsp.sim.g3_night import SCHEME, G3Night
+from gridsniff.dsp.sim.g3_traffic import Transmission
 from gridsniff.dsp.sim.night import Heard, Night, Scenario
 
 

@@ -5,9 +5,9 @@ from itertools import islice
 from gridsniff.daemon.signals.g3.options import Options
 from gridsniff.daemon.signals.warming import run_briefly
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.g3 import traffic
 from gridsniff.dsp.g3.decoder import G3Decoder
-from gridsniff.dsp.g3.phy.layout import SCHEMES
+from gridsniff.dsp.g3.phy.params import SCHEMES
+from gridsniff.dsp.sim import g3_traffic as traffic
 from gridsniff.dsp.stream import Decoder, Tap
 
 

@@ -9,13 +9,13 @@ from gridsniff.daemon.signals.g3.text import TEXT
 from gridsniff.daemon.signals.stage import Bits, Stage, constellation, in_db
 from gridsniff.daemon.signals.view import LineView, bytes_stage
 from gridsniff.dsp.coding import convolutional
-from gridsniff.dsp.g3.phy import layout
-from gridsniff.dsp.g3.phy.preamble import LENGTH
+from gridsniff.dsp.g3.phy import params
+from gridsniff.dsp.g3.phy.sync import LENGTH
 from gridsniff.dsp.stream import Array, Fields
 
 
 def _preamble(scores: Array) -> Stage:
-    lags_ms = 1e3 * (np.arange(len(scores)) - LENGTH) / layout.RATE_HZ
+    lags_ms = 1e3 * (np.arange(len(scores)) - LENGTH) / params.RATE_HZ
     return Stage(
         "correlation",
         "Finding the preamble",
@@ -26,7 +26,7 @@ def _preamble(scores: Array) -> Stage:
 
 
 def _channel(tapped: Fields) -> Stage:
-    line, kilohertz = tapped["fit"].line, tapped["bins"] * layout.SPACING_HZ / 1e3
+    line, kilohertz = tapped["decoded"].line, tapped["bins"] * params.SPACING_HZ / 1e3
     snr_db = in_db(np.abs(line.gain) ** 2 / line.noise)
     panels = [Panel("By carrier", "Frequency (kHz)", "SNR (dB)", [Series(kilohertz, snr_db, style="o-")])]
     if (errors := tapped.get("symbol_errors")) is not None:
@@ -43,7 +43,9 @@ def _channel(tapped: Fields) -> Stage:
 
 
 def _constellations(tapped: Fields) -> Stage:
-    shown = {"header_steps": tapped["header_steps"]} | ({"payload_steps": tapped["steps"]} if "steps" in tapped else {})
+    shown = {"header_steps": tapped["header_differentials"]} | (
+        {"payload_steps": tapped["differentials"]} if "differentials" in tapped else {}
+    )
     return Stage(
         "constellations",
         "Constellations",
@@ -58,26 +60,26 @@ def _bits(tapped: Fields) -> Stage:
     for name, prefix in (("header", "header_"), ("payload", "")):
         if f"{prefix}bits" in tapped:
             decoded = tapped[f"{prefix}bits"]
-            heard = (tapped[f"{prefix}llrs"][: 2 * len(decoded)] < 0).view(np.uint8)
+            received = (tapped[f"{prefix}llrs"][: 2 * len(decoded)] < 0).view(np.uint8)
             bits |= {
-                f"{name}_deinterleaved": Bits(heard, heard != convolutional.encode(decoded)),
+                f"{name}_deinterleaved": Bits(received, received != convolutional.encode(decoded)),
                 f"{name}_decoded": Bits(decoded),
             }
     explanation = (
         "After the copies are added up, and after the Viterbi decoder. Reed-Solomon and the descrambler come next."
     )
-    return Stage("bits", "From steps to bits", explanation, bits=bits)
+    return Stage("bits", "From differential symbols to bits", explanation, bits=bits)
 
 
 class G3View(LineView):
     spectrum_hint = "A G3 frame is a flat block from 36 to 91 kHz, whose preamble shows as 36 lines."
 
     def spans(self, tapped: Fields) -> list[tuple[float, float, str]]:
-        symbols = layout.header_symbols(tapped["fit"].carriers if tapped["fit"] else layout.ALL_CARRIERS)
+        symbols = params.header_symbols(tapped["decoded"].carriers if tapped["decoded"] else params.ALL_CARRIERS)
         edges = [
             0,
-            layout.PREAMBLE / layout.CLOCK_HZ,
-            layout.frame_ticks(symbols) / layout.CLOCK_HZ,
+            params.PREAMBLE / params.CLOCK_HZ,
+            params.frame_ticks(symbols) / params.CLOCK_HZ,
             tapped["duration_s"],
         ]
         names = ("preamble", "header", "payload")[: 2 + ("bits" in tapped)]
@@ -87,9 +89,9 @@ class G3View(LineView):
 
     def stages(self, tapped: Fields, record: Fields | None) -> Iterator[Stage]:
         yield _preamble(tapped["correlation"])
-        if tapped["fit"]:
+        if tapped["decoded"]:
             yield _channel(tapped)
-        if "header_steps" in tapped:
+        if "header_differentials" in tapped:
             yield from (_constellations(tapped), _bits(tapped))
         if record:
             fields = {key: record[key] for key in ("phy", "integrity", "mac", "quality")}

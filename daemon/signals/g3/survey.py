@@ -13,9 +13,11 @@ class Survey:
         self._unread: list[str] = []
 
     def tap(self, name: str, tapped: Fields) -> None:
-        self._preambles[tapped["result"] or "header read"] += 1
-        if not tapped["fit"] and "header_steps" in tapped and len(self._unread) < _MOST_UNREAD:
-            self._unread.append("".join("01"[int(step < 0)] for step in tapped["header_steps"][:13].real.ravel()))
+        self._preambles[str(tapped["result"]) if isinstance(tapped["result"], str) else "header read"] += 1
+        if not tapped["decoded"] and "header_differentials" in tapped and len(self._unread) < _MOST_UNREAD:
+            self._unread.append(
+                "".join("01"[int(step < 0)] for step in tapped["header_differentials"][:13].real.ravel())
+            )
 
     def notice(self, record: Fields) -> None:
         if record["kind"] == "frame":

@@ -7,8 +7,8 @@ from itertools import product
 
 from gridsniff.daemon.signals.frame_curves import frame_curve, refuse_textbook_options
 from gridsniff.daemon.signals.lab import Effort, Lab
-from gridsniff.dsp.prime import frame_loss
-from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, BAND_HZ, RATE_HZ, SYMBOL, Scheme
+from gridsniff.dsp.prime.phy.params import ALL_SCHEMES, BAND_HZ, RATE_HZ, SYMBOL, Scheme
+from gridsniff.dsp.sim import prime_trials as frame_loss
 from gridsniff.dsp.stream import Fields
 
 

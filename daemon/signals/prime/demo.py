@@ -7,8 +7,8 @@ import numpy as np
 from gridsniff.daemon.signals.prime.night import transmission
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.blocks.mixer import Mixer
-from gridsniff.dsp.prime.line import line_samples
 from gridsniff.dsp.sim.night import TONE_HZ, Scenario
+from gridsniff.dsp.sim.prime_line import line_samples
 from gridsniff.dsp.sim.prime_night import PrimeNight
 from gridsniff.dsp.stream import Array
 

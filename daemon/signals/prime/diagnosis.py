@@ -11,7 +11,7 @@ from gridsniff.daemon.signals.view import Failure, clipping
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.phy.layout import BAND_HZ
+from gridsniff.dsp.prime.phy.params import BAND_HZ
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.dsp.units import format_hz
 
@@ -108,7 +108,7 @@ def remedy(block: SampleBlock, options: Options) -> str | None:
 
 def causes(failure: Failure, options: Options) -> list[str]:
     if not failure.headers and failure.result not in ("cut", "type_bc", "several_channels"):
-        for tried in failure.stretches:
+        for tried in failure.segments:
             if advice := remedy(tried, options):
                 return [advice]
     if failure.tapped:

@@ -2,10 +2,10 @@
 
 from gridsniff.daemon.signals.line_flags import CONVENTION, EFFORT, LEVELS, METERS, NIGHT, PAYLOAD, TRUTH
 from gridsniff.daemon.signals.parts import Flag
-from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, FORMS
+from gridsniff.dsp.prime.phy.params import ALL_SCHEMES, FRAME_TYPES
 
 _FRAME_TYPE = Flag(
-    "--frame-type", "frame_type", "Robust schemes take B in place of A.", choices=tuple(FORMS), default="A"
+    "--frame-type", "frame_type", "Robust schemes take B in place of A.", choices=tuple(FRAME_TYPES), default="A"
 )
 DECODE = (
     Flag("--channel", "channel", "The channel, 1 to 8; may be repeated.", list, metavar="N|all"),

@@ -13,12 +13,12 @@ from gridsniff.daemon.signals.recipe import Generated, Recipe
 from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.prime import traffic
 from gridsniff.dsp.prime.conventions import CHOICES, Conventions
-from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
-from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, HEADER_PDU_BYTES, SCHEMES
+from gridsniff.dsp.prime.phy.params import ALL_SCHEMES, HEADER_PDU_BYTES, SCHEMES
 from gridsniff.dsp.prime.tuning import channel_hz
+from gridsniff.dsp.sim import prime_traffic as traffic
+from gridsniff.dsp.sim.prime_line import line_samples
+from gridsniff.dsp.sim.prime_subnet import SimulatedSubnet
 
 
 def _turn(given: str) -> float | None:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from gridsniff.daemon.signals.parts import Load
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.prime import traffic
-from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.params import SCHEMES
+from gridsniff.dsp.sim import prime_traffic as traffic
+from gridsniff.dsp.sim.prime_line import line_samples
+from gridsniff.dsp.sim.prime_subnet import SimulatedSubnet
 from gridsniff.dsp.stream import Array
 
 

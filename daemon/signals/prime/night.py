@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from gridsniff.daemon.signals.recipe import Recipe
-from gridsniff.dsp.prime.phy.layout import SCHEMES
-from gridsniff.dsp.prime.traffic import Transmission
+from gridsniff.dsp.prime.phy.params import SCHEMES
 from gridsniff.dsp.sim.night import Heard, Night, Scenario
 from gridsniff.dsp.sim.prime_night import PrimeNight
+from gridsniff.dsp.sim.prime_traffic import Transmission
 
 
 def simulate(scenario: Scenario, recipe: Recipe) -> tuple[Night, Iterator[Heard]]:

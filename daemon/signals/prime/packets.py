@@ -1,8 +1,7 @@
 """PRIME's PDUs in a pcap: gridsniff's own link type, or UDP as concentrators mirror them."""
 
-from collections import OrderedDict
-
 from gridsniff.daemon.signals.prime.text import TEXT
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.prime.mac.dissect import fitting_versions
 from gridsniff.dsp.prime.mac.integrity import Key, Subnets, is_generic
 from gridsniff.hw.captures.datagrams import datagram
@@ -21,7 +20,7 @@ class Packets:
 
     def __init__(self) -> None:
         self._proven: set[int] = set()
-        self._waiting: OrderedDict[int, list[Packet]] = OrderedDict()
+        self._waiting: BoundedDict[int, list[Packet]] = BoundedDict(_MOST_PORTS)
         self._beacons = Subnets()
 
     def _proves(self, pdu: bytes, waiting: list[Packet]) -> bool:
@@ -46,6 +45,4 @@ class Packets:
             self._proven.add(found.port)
             return [*waiting, inner]
         self._waiting[found.port] = [*waiting[-_MOST_WAITING:], inner]
-        if len(self._waiting) > _MOST_PORTS:
-            self._waiting.popitem(last=False)
         return []

@@ -4,10 +4,9 @@ from gridsniff.daemon.signals.prime.options import Options
 from gridsniff.daemon.signals.warming import run_briefly
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.frame_loss import trial_traffic
-from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.phy import clear_run
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.params import SCHEMES
+from gridsniff.dsp.sim.prime_line import line_samples
+from gridsniff.dsp.sim.prime_trials import trial_traffic
 from gridsniff.dsp.stream import Decoder, Tap
 
 
@@ -20,5 +19,4 @@ def warm_up() -> None:
     sent = trial_traffic([SCHEMES["d8psk_cc"], SCHEMES["dqpsk"]], 2, 100, seed=0)
     for snr_db in (7.0, -2.0):
         run_briefly(PrimeDecoder(), line_samples(sent, impairments=Impairments(snr_db)), 250e3, 0.2)
-    clear_run.load_now()
     run_briefly(PrimeDecoder(), line_samples([], 192e3), 192e3, 0.0)  # other rates have a front end of their own

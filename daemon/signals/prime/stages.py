@@ -9,23 +9,23 @@ from gridsniff.daemon.signals.prime import diagnosis, text
 from gridsniff.daemon.signals.prime.options import Options
 from gridsniff.daemon.signals.stage import Bits, Stage, constellation, in_db
 from gridsniff.daemon.signals.view import Failure, LineView, bytes_stage
-from gridsniff.dsp.line.phase_steps import EIGHTHS
+from gridsniff.dsp.line.dpsk import EIGHTHS
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE
-from gridsniff.dsp.prime.phy import differential, section
-from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, OFFSETS, RATE_HZ, SPACING_HZ
-from gridsniff.dsp.prime.phy.preamble import WORTH_TRYING
+from gridsniff.dsp.prime.phy import demod, fec
+from gridsniff.dsp.prime.phy.params import BC_LEAD, CHIRP, OFFSETS, RATE_HZ, SPACING_HZ
+from gridsniff.dsp.prime.phy.sync import WORTH_TRYING
 from gridsniff.dsp.stream import Array, Fields
 
 
 def _spans(tapped: Fields) -> list[tuple[float, float, str]]:
     header, start_s = tapped["header"], tapped["offset_s"]
-    form, names = tapped["form"], ["preamble", "header", "payload"]
+    phy_type, names = tapped["phy_type"], ["preamble", "header", "payload"]
     edges = [
         0,
-        form.chirps * CHIRP,
-        form.length(0),
-        *([form.length(header.symbols)] if header and header.symbols else []),
+        phy_type.chirps * CHIRP,
+        phy_type.length(0),
+        *([phy_type.length(header.symbols)] if header and header.symbols else []),
     ]
     if tapped["frame_type"] == "BC":
         edges, names = [0, *(BC_LEAD + edge for edge in edges)], ["type A lead", *names]
@@ -88,41 +88,42 @@ def _carriers(carriers: Array, kilohertz: Array) -> Stage:
 
 
 def _constellations(tapped: Fields) -> Stage:
-    if "steps" in tapped:
-        raw, steps, order = (
-            tapped["carriers"][tapped["form"].header_symbols :],
-            tapped["steps"],
-            1 << tapped["section"].bits,
+    if "differentials" in tapped:
+        raw, differentials, order = (
+            tapped["carriers"][tapped["phy_type"].header_symbols :],
+            tapped["differentials"],
+            1 << tapped["chain"].bits,
         )
         level = raw / tapped["gain"]
         level = level * np.exp(-1j * np.angle((level**order).sum(axis=1, keepdims=True)) / order)
         shown = {
             "Carriers": raw,
             "Carriers, equalised": level,
-            "Steps": differential.products(raw),
-            "Steps, equalised": steps,
+            "Steps": demod.products(raw),
+            "Steps, equalised": differentials,
         }
     else:
-        shown = {"Header carriers": tapped["header_carriers"], "Header steps": tapped["header_steps"]}
+        shown = {"Header carriers": tapped["header_carriers"], "Header steps": tapped["header_differentials"]}
     return Stage(
         "constellations",
         "Constellations",
         "The data is in the phase step from each carrier to the next. The carriers lie on a ring, since delay turns each one "
-        "further; taking steps removes that, and equalising removes what is left. Look for 2, 4 or 8 separate clouds.",
+        "further; differential detection removes that, and equalising removes what is left. Look for 2, 4 or 8 separate clouds.",
         {title.lower().replace(", ", "_").replace(" ", "_"): points for title, points in shown.items()},
         [constellation(title, points) for title, points in shown.items()],
     )
 
 
 def _snr(tapped: Fields, kilohertz: Array) -> Stage:
-    part = tapped["section"]
-    decided = part.steps(tapped["coded_bits"])
-    by_carrier = -in_db(np.mean(np.abs(tapped["steps"] - EIGHTHS[decided]) ** 2, axis=0) / 2)
+    chain = tapped["chain"]
+    decided = chain.differentials(tapped["coded_bits"])
+    by_carrier = -in_db(np.mean(np.abs(tapped["differentials"] - EIGHTHS[decided]) ** 2, axis=0) / 2)
     by_symbol = -in_db(tapped["symbol_errors"])
     return Stage(
         "snr",
         "SNR by carrier and by symbol",
-        "From each step's distance to the point that was decoded. A dip over frequency is a tone or a notch; a dip over time is "
+        "From each differential symbol's distance to the point that was decoded. "
+        "A dip over frequency is a tone or a notch; a dip over time is "
         "an impulse, or a poor seam between two scopes. With few symbols the upper curve is rough.",
         {"by_carrier_db": by_carrier, "by_symbol_db": by_symbol},
         [
@@ -137,25 +138,26 @@ def _snr(tapped: Fields, kilohertz: Array) -> Stage:
     )
 
 
-def _bit_stages(name: str, part: section.Section, llrs: Array, decoded: Array) -> dict[str, Bits]:
+def _bit_stages(name: str, chain: fec.CodingChain, llrs: Array, decoded: Array) -> dict[str, Bits]:
     descrambled = (llrs < 0).view(np.uint8)
-    deinterleaved = descrambled ^ part.scrambler
+    deinterleaved = descrambled ^ chain.scrambler
     return {
-        f"{name}_demapped": Bits(deinterleaved[np.argsort(part.places)]),
+        f"{name}_demapped": Bits(deinterleaved[np.argsort(chain.permutation)]),
         f"{name}_deinterleaved": Bits(deinterleaved),
-        f"{name}_descrambled": Bits(descrambled, descrambled != part.encode(decoded)),
+        f"{name}_descrambled": Bits(descrambled, descrambled != chain.encode(decoded)),
         f"{name}_decoded": Bits(decoded),
     }
 
 
 def _bits(tapped: Fields) -> Stage:
-    bits = _bit_stages("header", tapped["header_section"], tapped["header_llrs"], tapped["header_bits"])
+    bits = _bit_stages("header", tapped["header_chain"], tapped["header_llrs"], tapped["header_bits"])
     if "bits" in tapped:
-        bits |= _bit_stages("payload", tapped["section"], tapped["llrs"], tapped["bits"])
+        bits |= _bit_stages("payload", tapped["chain"], tapped["llrs"], tapped["bits"])
     return Stage(
         "bits",
-        "From steps to bits",
-        "Each step gives 1 to 3 bits. The deinterleaver spreads neighbours apart, the descrambler removes a known sequence, and "
+        "From differential symbols to bits",
+        "Each differential symbol gives 1 to 3 bits. The deinterleaver spreads neighbours apart, "
+        "the descrambler removes a known sequence, and "
         "the decoder uses the code's redundancy. Marked bits were corrected: a few are harmless, one in ten is the limit.",
         bits=bits,
     )
@@ -171,7 +173,7 @@ def _stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
         yield _channel(tapped["gain"], kilohertz)
     yield _carriers(tapped["carriers" if "carriers" in tapped else "header_carriers"], kilohertz)
     yield _constellations(tapped)
-    if "steps" in tapped:
+    if "differentials" in tapped:
         yield _snr(tapped, kilohertz)
     yield _bits(tapped)
     if header := tapped["header"]:
@@ -182,9 +184,9 @@ def _stages(tapped: Fields, record: Fields | None) -> Iterator[Stage]:
                 "pad_bytes": header.pad_bytes,
                 "mac_h": header.pdu_start.hex(),
                 "frame_type": tapped["frame_type"],
-                "common_phase_step_turns": round(tapped["fit"].line.turn / (2 * np.pi) % 1, 3),
+                "common_phase_step_turns": round(tapped["decoded"].line.rotation / (2 * np.pi) % 1, 3),
             },
-            "conventions": {name: getattr(tapped["conventions"], name) for name in BY_FRAME_TYPE[header.form.name]},
+            "conventions": {name: getattr(tapped["conventions"], name) for name in BY_FRAME_TYPE[header.phy_type.name]},
         }
         fields |= {key: record[key] for key in ("integrity", "mac", "quality")} if record else {}
         yield Stage(

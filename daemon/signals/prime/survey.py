@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE
-from gridsniff.dsp.prime.phy import channel
-from gridsniff.dsp.prime.phy.layout import BC_LEAD, CHIRP, FFT_SIZE, SYMBOL
+from gridsniff.dsp.prime.phy import estimation
+from gridsniff.dsp.prime.phy.params import BC_LEAD, CHIRP, FFT_SIZE, SYMBOL
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.units import decibels
 
@@ -24,20 +24,23 @@ class Survey:
         self._figures.setdefault(figure, Counter())[str(value)] += 1
 
     def tap(self, name: str, tapped: Fields) -> None:
-        form, fit, result = tapped["form"], tapped["fit"], tapped["result"]
-        self._preambles[f"{tapped['frame_type']} {tapped['sweep']} {'header read' if fit else result}"] += 1
-        if fit:
+        phy_type, decoded, result = tapped["phy_type"], tapped["decoded"], tapped["result"]
+        self._preambles[f"{tapped['frame_type']} {tapped['sweep']} {'header read' if decoded else result}"] += 1
+        if decoded:
             self._count(
-                "read_with", " ".join(f"{key}={getattr(fit.conventions, key)}" for key in BY_FRAME_TYPE[form.name])
+                "read_with",
+                " ".join(f"{key}={getattr(decoded.conventions, key)}" for key in BY_FRAME_TYPE[phy_type.name]),
             )
-            self._count("common_phase_step_sixteenths", round(16 * fit.line.turn / (2 * np.pi)) % 16)
-            delay_samples = -channel.phase_slope(fit.line.gain) * FFT_SIZE / (2 * np.pi)
+            self._count("common_phase_step_sixteenths", round(16 * decoded.line.rotation / (2 * np.pi)) % 16)
+            delay_samples = -estimation.phase_slope(decoded.line.gain) * FFT_SIZE / (2 * np.pi)
             self._count("symbol_delay_us", 16 * round(delay_samples))
             after = tapped["baseband"][2 * CHIRP + BC_LEAD * (tapped["frame_type"] == "BC") :]
-            chirps, header = np.split(channel.power(after[: form.chirps * CHIRP + 2 * SYMBOL]), [form.chirps * CHIRP])
+            chirps, header = np.split(
+                estimation.power(after[: phy_type.chirps * CHIRP + 2 * SYMBOL]), [phy_type.chirps * CHIRP]
+            )
             self._count("chirp_over_symbols_db", round(decibels(float(chirps.mean() / header.mean())) or 0))
-        elif "header_steps" in tapped:
-            signs = ["".join("01"[int(step < 0)] for step in row) for row in tapped["header_steps"].real]
+        elif "header_differentials" in tapped:
+            signs = ["".join("01"[int(step < 0)] for step in row) for row in tapped["header_differentials"].real]
             unread = {"frame_type": tapped["frame_type"], "sweep": tapped["sweep"], "header_steps": signs}
             heapq.heappush(self._unread, (round(tapped["score"], 3), self._preambles.total(), unread))
             if len(self._unread) > _MOST_UNREAD:

@@ -1,8 +1,9 @@
 """Turns frames, from a receiver or a log, into records: joins segments, and matches each ACK to its frame."""
 
-from collections import OrderedDict, deque
+from collections import deque
 from typing import NamedTuple
 
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.g3.mac import contents, frames
 from gridsniff.dsp.g3.mac.topology import Link, Topology
 from gridsniff.dsp.stream import Fields, Record
@@ -18,7 +19,7 @@ class HeardFrame(NamedTuple):
     time_s: float | None
     phy: Fields
     quality: Fields
-    shape: object = None  # gives its channel's shape, if that is wanted
+    response: object = None  # gives its channel's shape, if that is wanted
 
 
 class _Asked(NamedTuple):
@@ -31,7 +32,7 @@ class _Asked(NamedTuple):
 class Analyser:
     def __init__(self, headers_only: bool, silence_s: float) -> None:
         self.topology, self._headers_only = Topology(silence_s), headers_only
-        self._open: OrderedDict[tuple[object, ...], list[bytes]] = OrderedDict()
+        self._open: BoundedDict[tuple[object, ...], list[bytes]] = BoundedDict(_MOST_OPEN)
         self._asked: deque[_Asked] = deque(maxlen=4)
 
     def advance(self, offset_s: float, listened_s: float) -> list[Record]:
@@ -49,8 +50,6 @@ class Analyser:
         if mac["segment"]["last"]:
             return parts
         self._open[key] = parts
-        if len(self._open) > _MOST_OPEN:
-            self._open.popitem(last=False)
         return None
 
     def _follow(self, heard: HeardFrame, mac: Fields, payload: bytes) -> None:
@@ -60,7 +59,7 @@ class Analyser:
         if not mac["source"] or mac["pan"] in (None, frames.BROADCAST):
             return
         mac["sender"] = mac["source"]
-        self.topology.hear(mac["pan"], mac["source"], heard.quality | {"shape": heard.shape}, heard.time_s)
+        self.topology.hear(mac["pan"], mac["source"], heard.quality | {"shape": heard.response}, heard.time_s)
         if link := self.topology.link(mac["pan"], mac["source"], mac["destination"]):
             link.frames += 1
             if heard.phy.get("delimiter", "reply_wanted" if mac["ack_request"] else None) == "reply_wanted":
@@ -77,7 +76,7 @@ class Analyser:
                 asked.link.acks += mac["type"] == "ack"
                 asked.link.nacks += mac["type"] == "nack"
                 pan, sender = asked.mac["pan"], asked.mac["destination"]
-                self.topology.hear(pan, sender, heard.quality | {"shape": heard.shape}, heard.time_s)
+                self.topology.hear(pan, sender, heard.quality | {"shape": heard.response}, heard.time_s)
                 return mac | {
                     "pan": pan,
                     "source": sender,

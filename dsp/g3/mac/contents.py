@@ -8,7 +8,7 @@ LBP:      type and transaction 2 | EUI-64 | EAP: code 1, identifier 1, length 2,
 
 from gridsniff.dsp.bitfields import Layout, Malformed
 from gridsniff.dsp.g3.mac.frames import Cursor
-from gridsniff.dsp.g3.phy.layout import SCHEMES
+from gridsniff.dsp.g3.phy.params import SCHEMES
 from gridsniff.dsp.stream import Fields
 
 TONE_MAP_RESPONSE = Layout("txres 1, txgain 4, mod 2, coherent 1, _ 2, tone_map 6, lqi 8")

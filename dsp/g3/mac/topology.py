@@ -1,8 +1,9 @@
 """The stations of each PAN and who talks to whom, from the frames that verify."""
 
-from collections import OrderedDict, deque
+from collections import deque
 from dataclasses import asdict, dataclass, field
 
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.errors import InputError, require_version
 from gridsniff.dsp.g3.mac.frames import BROADCAST, COORDINATOR
 from gridsniff.dsp.line.clock import BlindSpells
@@ -25,8 +26,8 @@ class Link:
 
 @dataclass
 class Pan:
-    stations: OrderedDict[str, HeardStation] = field(default_factory=OrderedDict)
-    links: OrderedDict[tuple[str, str], Link] = field(default_factory=OrderedDict)
+    stations: BoundedDict[str, HeardStation] = field(default_factory=lambda: BoundedDict(MAX_STATIONS))
+    links: BoundedDict[tuple[str, str], Link] = field(default_factory=lambda: BoundedDict(MAX_LINKS))
 
     def places(self) -> dict[str, tuple[str | None, int]]:
         """Each station's parent and hops on the shortest way to the coordinator; the busiest link wins a tie."""
@@ -61,16 +62,13 @@ class Pan:
 class Topology:
     def __init__(self, silence_s: float) -> None:
         self._silence_s = silence_s
-        self._pans: OrderedDict[str, Pan] = OrderedDict()
+        self._pans: BoundedDict[str, Pan] = BoundedDict(MAX_PANS)
         self._clock_s = self._checked_s = self._restored_s = 0.0
         self._blind_spells = BlindSpells()
         self.events: list[Fields] = []
 
     def _pan(self, name: str) -> Pan:
-        pan = self._pans[name] = self._pans.pop(name) if name in self._pans else Pan()
-        if len(self._pans) > MAX_PANS:
-            self._pans.popitem(last=False)
-        return pan
+        return self._pans.use(name, Pan)
 
     def _station(self, name: str, address: str) -> HeardStation:
         stations = self._pan(name).stations
@@ -78,8 +76,6 @@ class Topology:
             stations[address] = HeardStation(heard_s=self._clock_s)
             self.events.append({"event": "node_found", "subnet": name, "address": address})
         stations.move_to_end(address)
-        if len(stations) > MAX_STATIONS:
-            stations.popitem(last=False)
         return stations[address]
 
     def advance(self, listened_s: float) -> None:
@@ -115,13 +111,7 @@ class Topology:
             return None
         assert destination
         self._station(name, destination)
-        links = self._pans[name].links
-        link = links[source, destination] = (
-            links.pop((source, destination)) if (source, destination) in links else Link()
-        )
-        if len(links) > MAX_LINKS:
-            links.popitem(last=False)
-        return link
+        return self._pans[name].links.use((source, destination), Link)
 
     def margins_db(self) -> list[float]:
         meters = (one for pan in self._pans.values() for address, one in pan.stations.items() if address != COORDINATOR)
@@ -152,9 +142,12 @@ class Topology:
         try:
             require_version(state["version"], STATE_VERSION)
             for name, saved in state["pans"].items():
-                stations = OrderedDict((address, HeardStation(**own)) for address, own in saved["stations"].items())
+                stations = BoundedDict(
+                    MAX_STATIONS, ((address, HeardStation(**own)) for address, own in saved["stations"].items())
+                )
                 self._pans[name] = Pan(
-                    stations, OrderedDict(((one, other), Link(**own)) for one, other, own in saved["links"])
+                    stations,
+                    BoundedDict(MAX_LINKS, (((one, other), Link(**own)) for one, other, own in saved["links"])),
                 )
             self._clock_s = self._checked_s = self._restored_s = float(state["clock_s"])
         except (AttributeError, KeyError, TypeError, ValueError) as fault:

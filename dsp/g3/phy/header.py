@@ -12,7 +12,8 @@ import numpy as np
 from gridsniff.dsp.coding.crc import remainder
 from gridsniff.dsp.coding.pn import pn127
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.g3.phy.layout import ALL_CARRIERS, HEADER_BITS, SCHEMES, Carriers, Scheme
+from gridsniff.dsp.g3.phy.params import ALL_CARRIERS, HEADER_BITS, SCHEMES, Carriers, Scheme
+from gridsniff.dsp.line.result import Failure
 from gridsniff.dsp.stream import Array
 
 DELIMITERS = ("no_reply", "reply_wanted", "ack", "nack")
@@ -113,10 +114,12 @@ def pack(header: Header, scramble: str) -> Array:
     return np.unpackbits(np.frombuffer(whole.to_bytes(5), np.uint8))[:HEADER_BITS]
 
 
-def unpack(bits: Array, scramble: str, carriers: Carriers) -> Header | str:
+def unpack(bits: Array, scramble: str, carriers: Carriers) -> Header | Failure:
     """The header, or the reason why these bits are none."""
     fields, check = divmod((int.from_bytes(np.packbits(bits).tobytes()) >> 7) ^ (_PN if scramble == "on" else 0), 32)
     header = Header(fields)
     if check != _check(fields) or fields & 4:
-        return "header_crc"
-    return header if header.is_reply or header.scheme.parity < header.block_bytes(carriers) <= 255 else "bad_length"
+        return Failure.HEADER_CRC
+    return (
+        header if header.is_reply or header.scheme.parity < header.block_bytes(carriers) <= 255 else Failure.BAD_LENGTH
+    )

@@ -4,9 +4,9 @@ import numpy as np
 
 from gridsniff.dsp.coding.pn import pn127
 from gridsniff.dsp.g3.conventions import USUAL, Conventions
-from gridsniff.dsp.g3.phy import block, section
+from gridsniff.dsp.g3.phy import fec
 from gridsniff.dsp.g3.phy import header as phy_header
-from gridsniff.dsp.g3.phy.layout import (
+from gridsniff.dsp.g3.phy.params import (
     ALL_CARRIERS,
     BINS,
     CENTER_BIN,
@@ -20,7 +20,7 @@ from gridsniff.dsp.g3.phy.layout import (
     Carriers,
     frame_ticks,
 )
-from gridsniff.dsp.line.phase_steps import EIGHTHS
+from gridsniff.dsp.line.dpsk import EIGHTHS
 from gridsniff.dsp.stream import Array
 
 _PREAMBLE_GAIN = 2**0.5
@@ -54,24 +54,24 @@ def preamble() -> Array:
     return _down(_preamble(ALL_CARRIERS))
 
 
-def _summed(steps: Array) -> Array:
-    phases: Array = steps.cumsum(axis=0) % 8
+def _summed(differentials: Array) -> Array:
+    phases: Array = differentials.cumsum(axis=0) % 8
     return phases
 
 
 def carrier_phases(header: phy_header.Header, mpdu: bytes, conventions: Conventions, carriers: Carriers) -> Array:
     """Every symbol after the preamble, in eighths of a turn from SYNCP."""
-    head = section.header_section(carriers, conventions.interleaver)
-    steps = head.steps(phy_header.pack(header, conventions.header_scramble))[0]
+    head = fec.header_chain(carriers, conventions.interleaver)
+    differentials = head.differentials(phy_header.pack(header, conventions.header_scramble))[0]
     if header.is_reply:
-        return _summed(steps)
-    payload = section.payload_section(header, carriers, conventions.interleaver)
-    own = payload.steps(block.protect(mpdu, header.scheme.parity, conventions.scramble))[0]
+        return _summed(differentials)
+    payload = fec.payload_chain(header, carriers, conventions.interleaver)
+    own = payload.differentials(fec.protect(mpdu, header.scheme.parity, conventions.scramble))[0]
     filler = pn127(2 * int((~payload.carries).sum())).reshape(-1, 2)
     own[~payload.carries] = 4 * filler[:, 0] + 2 * filler[:, 1] * header.coherent
     if header.coherent:
-        return np.vstack((_summed(steps), np.full_like(own[:1], 4), np.zeros_like(own[:1]), own))
-    return _summed(np.vstack((steps, own)))
+        return np.vstack((_summed(differentials), np.full_like(own[:1], 4), np.zeros_like(own[:1]), own))
+    return _summed(np.vstack((differentials, own)))
 
 
 def modulate(

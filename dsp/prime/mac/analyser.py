@@ -1,11 +1,10 @@
 """Turns PDUs, from a receiver or a log, into frame records and events."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import groupby
 
-from gridsniff.dsp.line.stations import Moment, Shape
+from gridsniff.dsp.line.stations import ChannelResponse, Moment
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.connections import Connections
 from gridsniff.dsp.prime.mac.dissect import Dissection, dissect, dissect_beacon, dissect_generic, fitting_versions
@@ -26,10 +25,10 @@ class HeardPdu:
     time_s: float | None
     phy: Fields | None
     quality: Fields
-    shape: Shape | None = None  # of its channel; worked out only if it is wanted
+    response: ChannelResponse | None = None  # of its channel; worked out only if it is wanted
     clear: bool = True  # heard with margin to spare
-    needs_proof: bool = False  # it is no frame unless its CRC-32 passes
-    on_proof: Callable[[], None] | None = None
+    needs_crc: bool = False  # it is no frame unless its CRC-32 passes
+    on_crc_ok: Callable[[], None] | None = None
 
 
 def _withhold(fields: Fields, pdu: bytes, dissection: Dissection | None) -> None:
@@ -72,24 +71,13 @@ class Analyser:
         if key and integrity == "ok":
             self.subnets.add(key, version and layouts.BEACONS[version].read(pdu)["sna"])
             if not self._held:
-                return self._proven((heard,), key, version)
+                return self._verified(heard, key, version)
         elif integrity == "unchecked" and is_generic(pdu) and fitting_versions(pdu):
             doubtful = not self.subnets.witness(pdu, heard.clear)
         if not doubtful and not self._held:
             return self._records(heard, verdict if integrity != "unchecked" else self.subnets.check(pdu))
         self._held.append((heard, doubtful))
         return self._release(heard.offset_s)
-
-    def hear_all(self, run: Iterable[HeardPdu]) -> list[Record]:
-        """The same as hearing each. Generic PDUs that one subnet verifies in a row share the looking up of it."""
-        records, check = [], self.subnets.check
-        for (integrity, key, version), alike in groupby(run, lambda heard: check(heard.pdu)):
-            if key and integrity == "ok" and not version and not self._held:
-                self.subnets.add(key)
-                records += self._proven(list(alike), key, None)
-            else:
-                records += [record for heard in alike for record in self.hear(heard)]
-        return records
 
     def advance(self, offset_s: float, listened_s: float) -> list[Record]:
         records = self._release(offset_s)
@@ -119,8 +107,8 @@ class Analyser:
     def _records(self, heard: HeardPdu, verdict: Verdict) -> list[Record]:
         integrity, key, version = verdict
         if key and integrity == "ok":
-            return self._proven((heard,), key, version)
-        if heard.needs_proof:
+            return self._verified(heard, key, version)
+        if heard.needs_crc:
             failure = {"reason": "header_crc", "duration_s": (heard.phy or {}).get("duration_s")}
             return [Record("failure", heard.offset_s, failure)]
         dissection = dissect(heard.pdu, version or self.topology.version(key))
@@ -135,31 +123,26 @@ class Analyser:
             mac["subnet"], mac["sender"] = key.name if key else None, None
         return [self._frame(heard, integrity, dissection), *self._events(heard.offset_s)]
 
-    def _proven(self, run: Sequence[HeardPdu], key: Key, version: str | None) -> list[Record]:
+    def _verified(self, heard: HeardPdu, key: Key, version: str | None) -> list[Record]:
         """Only a PDU that passed its CRC-32 may change what is known of the subnet."""
-        records, topology, sna = [], self.topology, self.subnets.known.get(key)
-        model = topology.model_at(key, run[0].listened_s)
-        for heard in run:
-            if heard.on_proof:
-                heard.on_proof()
-            now = Moment(topology.hear(heard.listened_s), heard.time_s)
-            if version:  # only a beacon's check tells that
-                dissection = dissect_beacon(heard.pdu, version)
-            else:
-                dissection = dissect_generic(heard.pdu, model.version)
-                dissection.mac["sna"] = sna
-                self._connections.follow(model.name, dissection, heard.listened_s)
-            mac = dissection.mac
-            mac["subnet"] = model.name
-            if (sender := model.hear(mac, now)) is None:
-                mac["sender"] = None
-            else:
-                mac["sender"] = sender.address
-                sender.sent_frame(heard.quality, heard.shape)
-            records.append(self._frame(heard, "ok", dissection))
-            if topology.events:
-                records += self._events(heard.offset_s)
-        return records
+        model = self.topology.model_at(key, heard.listened_s)
+        if heard.on_crc_ok:
+            heard.on_crc_ok()
+        now = Moment(self.topology.hear(heard.listened_s), heard.time_s)
+        if version:  # only a beacon's check tells that
+            dissection = dissect_beacon(heard.pdu, version)
+        else:
+            dissection = dissect_generic(heard.pdu, model.version)
+            dissection.mac["sna"] = self.subnets.known.get(key)
+            self._connections.follow(model.name, dissection, heard.listened_s)
+        mac = dissection.mac
+        mac["subnet"] = model.name
+        sender = model.hear(mac, now)
+        mac["sender"] = sender.address if sender else None
+        if sender:
+            sender.sent_frame(heard.quality, heard.response)
+        record = self._frame(heard, "ok", dissection)
+        return [record, *self._events(heard.offset_s)] if self.topology.events else [record]
 
     def _frame(self, heard: HeardPdu, integrity: str, dissection: Dissection | None) -> Record:
         mac = dissection.mac if dissection else None

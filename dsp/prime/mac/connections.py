@@ -3,10 +3,11 @@
 ARQ subheader, if the connection has one | SAR byte | segment;      message: 4-32 header 3 | DLMS APDU
 """
 
-from collections import OrderedDict, deque
+from collections import deque
 from dataclasses import dataclass, field
 
 from gridsniff.dsp.bitfields import Malformed
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.dlms.summary import summarise
 from gridsniff.dsp.prime.mac import layouts, reassembly
 from gridsniff.dsp.prime.mac.dissect import Dissection, Packet
@@ -61,8 +62,8 @@ def _describe(segments: list[reassembly.Segment], kind: int | None) -> Fields:
 
 class Connections:
     def __init__(self) -> None:
-        self._known: OrderedDict[_Address, _Connection] = OrderedDict()
-        self._streams: OrderedDict[tuple[_Address, str, int | None], _Stream] = OrderedDict()
+        self._known: BoundedDict[_Address, _Connection] = BoundedDict(MAX_CONNECTIONS)
+        self._streams: BoundedDict[tuple[_Address, str, int | None], _Stream] = BoundedDict(MAX_OPEN_STREAMS)
 
     def follow(self, subnet: str, dissection: Dissection, now_s: float) -> None:
         """Add `arq`, `sar` and `message` to a verified PDU's data packets."""
@@ -80,11 +81,10 @@ class Connections:
                     fields["reason"] = f"{fault}; only mpdu has the bytes"
 
     def _remember(self, address: _Address, connection: _Connection | None) -> None:
-        self._known.pop(address, None)
         if connection:
             self._known[address] = connection
-        if len(self._known) > MAX_CONNECTIONS:
-            self._known.popitem(last=False)
+        else:
+            self._known.pop(address, None)
 
     def _read_data(self, address: _Address, packet: Packet, mac: Fields, now_s: float) -> None:
         encrypted = packet.fields.get("encrypted")
@@ -101,9 +101,7 @@ class Connections:
             return
         # Packet ids tie together the copies that switches relay; without them each hop stands alone.
         key = (address, mac["direction"], None if has_arq else mac["level"])
-        stream = self._streams[key] = self._streams.pop(key) if key in self._streams else _Stream()
-        if len(self._streams) > MAX_OPEN_STREAMS:
-            self._streams.popitem(last=False)
+        stream = self._streams.use(key, _Stream)
         if has_arq:
             # Encrypting anew gives other bytes, so then the packet id and the length must do.
             mark = hash((mac["level"], packet_id, len(rest) if encrypted else rest))

@@ -18,15 +18,7 @@ from gridsniff.dsp.stream import Fields
 _FIRST_PACKET = layouts.GENERIC_HEADER.size
 _CONTROL_NAMES = [layouts.CONTROL_NAMES.get(lcid, f"CTYPE_{lcid}") for lcid in range(512)]
 _HOPS = [itemgetter("level", "do")(layouts.GENERIC_HEADER.read(bytes((0, second, 0)))) for second in range(256)]
-# Each header is read straight into the form that is published.
 _FLAGS = {V13: ("prio", "nad", "spad", "lcid"), V14: ("prio", "nad", "rm", "tref", "psh", "lcid", "arq")}
-_PACKET_FIELDS = {
-    version: (
-        layout.reader(type="c", sid="sid", lnid="lnid", length="len", **{name: name for name in _FLAGS[version]}),
-        layout.size,
-    )
-    for version, layout in layouts.PACKET_HEADER.items()
-}
 
 
 @dataclass(slots=True)
@@ -82,12 +74,14 @@ def _after_subheaders(fields: Fields, payload: bytes, has_arq: bool) -> bytes:
 
 
 def _generic_as(pdu: bytes, version: str) -> Dissection:
-    read, size = _PACKET_FIELDS[version]
-    level, downlink = _HOPS[pdu[1]]
+    layout, (level, downlink) = layouts.PACKET_HEADER[version], _HOPS[pdu[1]]
     position, end = _FIRST_PACKET, len(pdu) - layouts.CRC_BYTES
     packets, described = [], []
-    while (start := position + size) <= end:
-        fields = read(pdu, position)
+    while (start := position + layout.size) <= end:
+        header = layout.read(pdu, position)
+        fields = {"type": header["c"], "sid": header["sid"], "lnid": header["lnid"], "length": header["len"]}
+        for flag in _FLAGS[version]:
+            fields[flag] = header[flag]
         stop = start + fields["length"]
         if (following := stop + layouts.TAG_BYTES if version == V14 and fields["psh"] else stop) > end:
             break

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.coding.crc import CRC8_STEP, crc8, crc32, crc32_is_zero, crc32_rewind
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.layouts import V13, V14
@@ -20,7 +21,6 @@ _MAX_CANDIDATES = 256
 _REMEMBERED_VERDICTS = 256
 _SHORTEST_GENERIC = layouts.GENERIC_HEADER.size + layouts.CRC_BYTES
 _CRC8_REWIND = {crc8(bytes((register, 0))): register for register in range(256)}
-_BEACON_SNA = {version: layout.reader(sna="sna") for version, layout in layouts.BEACONS.items()}
 
 
 class Key(NamedTuple):
@@ -75,7 +75,7 @@ def _check_beacon(pdu: bytes) -> Verdict:
     body, check = pdu[: -layouts.CRC_BYTES], int.from_bytes(pdu[-layouts.CRC_BYTES :])
     for version, suffix in ((V13, b""), (V14, layouts.BEACON_14_CRC_SUFFIX)):
         if crc32(body + suffix) == check:
-            return Verdict("ok", _key_of_text(_BEACON_SNA[version](pdu)["sna"]), version)
+            return Verdict("ok", _key_of_text(layouts.BEACONS[version].read(pdu)["sna"]), version)
     return Verdict("bad")
 
 
@@ -83,13 +83,12 @@ class Subnets:
     def __init__(self, addresses: Iterable[bytes] = ()) -> None:
         self._given = {Key.of_address(sna): sna.hex(":") for sna in addresses}
         self.known: OrderedDict[Key, str | None] = OrderedDict(self._given)  # the address, where it is known
-        self._witnesses: OrderedDict[Key, dict[int, int]] = OrderedDict()
-        self._verdicts: dict[bytes, Verdict] = {}  # a receiver checks each PDU, and then the analyser does
+        self._witnesses: BoundedDict[Key, dict[int, int]] = BoundedDict(_MAX_CANDIDATES)
+        # A receiver checks each PDU, and then the analyser does.
+        self._verdicts: BoundedDict[bytes, Verdict] = BoundedDict(_REMEMBERED_VERDICTS)
 
     def check(self, pdu: bytes) -> Verdict:
         if (verdict := self._verdicts.get(pdu)) is None:
-            if len(self._verdicts) >= _REMEMBERED_VERDICTS:
-                self._verdicts.clear()
             verdict = self._verdicts[pdu] = self._judge(pdu)
         return verdict
 
@@ -134,6 +133,4 @@ class Subnets:
             del self._witnesses[key]
             self.add(key)
             return True
-        if len(self._witnesses) > _MAX_CANDIDATES:
-            self._witnesses.popitem(last=False)
         return False

@@ -1,9 +1,9 @@
 """The models of all subnets heard on one line, their events, and their saved form."""
 
-from collections import OrderedDict
 from dataclasses import asdict
 from functools import partial
 
+from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.errors import InputError, require_version
 from gridsniff.dsp.line.clock import BlindSpells
 from gridsniff.dsp.prime.mac.integrity import Key, Subnets
@@ -19,19 +19,15 @@ _CHECK_EVERY_S = 10.0
 class Topology:
     def __init__(self, subnets: Subnets, silence_s: float | None) -> None:
         self._subnets, self._silence_s = subnets, silence_s
-        self._models: OrderedDict[Key, Subnet] = OrderedDict()
+        self._models: BoundedDict[Key, Subnet] = BoundedDict(MAX_MODELS)
         self._clock_s = self._checked_s = self._restored_s = 0.0
         self._blind_spells = BlindSpells()
         self.events: list[Fields] = []
 
     def _model(self, key: Key) -> Subnet:
-        if model := self._models.get(key):
-            self._models.move_to_end(key)
-            return model
-        model = self._models[key] = Subnet(key.name, partial(self._report, key), self._hand_over, self._clock_s)
-        if len(self._models) > MAX_MODELS:
-            self._models.popitem(last=False)
-        return model
+        return self._models.use(
+            key, lambda: Subnet(key.name, partial(self._report, key), self._hand_over, self._clock_s)
+        )
 
     def _report(self, key: Key, event: str, details: Fields) -> None:
         self.events.append({"event": event, "subnet": key.name, "sna": self._subnets.known.get(key), **details})

@@ -1,12 +1,15 @@
-"""Follows the line's noise on each carrier, from the stretches where nobody sends."""
+"""Noise estimation: a running mean of each carrier's power over the FFT windows in which nobody sends."""
 
 import numpy as np
 
+from gridsniff.dsp.blocks.buffer import SampleBuffer
+from gridsniff.dsp.blocks.power import window_means
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.jit.lanes import LANES, load_split, store_split
 from gridsniff.dsp.line.carriers import smooth_noise
-from gridsniff.dsp.prime.phy.layout import CARRIERS, FFT_SIZE
-from gridsniff.dsp.prime.phy.symbols import NO_RESTART, carriers_of
+from gridsniff.dsp.line.condition import LineCondition, idle_cells
+from gridsniff.dsp.prime import spread
+from gridsniff.dsp.prime.phy.ofdm import blanked_carriers
+from gridsniff.dsp.prime.phy.params import CARRIERS, CHIRP, FFT_SIZE, GUARD, RATE_HZ
 from gridsniff.dsp.stream import Array
 
 _MEMORY = 256  # windows
@@ -14,29 +17,6 @@ _MOST_AT_ONCE = 32
 _FEWEST = 12
 _LOUD = 2.2  # times the quietest window; a louder one holds a frame that was not understood
 _ALL_IDLE = 0x01010101  # a window's four flags
-
-
-@kernel
-def _idle_windows(samples: Array, flags: Array) -> Array:
-    """An even spread of them, end to end."""
-    places, count = np.empty(len(flags), np.int64), 0
-    for window in range(len(flags)):
-        places[count] = window * FFT_SIZE
-        count += flags[window] == _ALL_IDLE
-    chosen, end = np.empty(_MOST_AT_ONCE * FFT_SIZE, np.complex64), 0
-    for window in range(0, count, max(count - 1, 0) // _MOST_AT_ONCE + 1):
-        for n in range(0, FFT_SIZE, LANES):
-            store_split(chosen, end + n, load_split(samples, places[window] + n))
-        end += FFT_SIZE
-    return chosen[:end]
-
-
-@kernel
-def _sum(values: Array) -> float:
-    whole = 0.0
-    for n in range(len(values)):
-        whole += values[n]
-    return whole
 
 
 @kernel
@@ -59,40 +39,83 @@ def _quiet_powers(carriers: Array) -> tuple[Array, int]:
     return sums, count
 
 
-@kernel
-def _follow(
-    samples: Array, flags: Array, restart: Array, mean: Array, known: int, floor: float, shape: Array
-) -> tuple[float, float, int]:
-    """Moves `mean` and `shape`, by carrier. Returns this reading's power, its weight, and how many windows are known."""
-    windows = _idle_windows(samples, flags)
-    if len(windows) == 0:
-        return 0.0, 0.0, known
-    sums, count = _quiet_powers(carriers_of(windows, FFT_SIZE, restart, 0.0))
-    reading = _sum(sums) / count
-    known = 0 if reading < floor / 4 else known
-    known = min(known + count, _MEMORY)
-    for k in range(CARRIERS):
-        mean[k] += (sums[k] - mean[k] * count) / known
-    if known >= _FEWEST:
-        smooth = smooth_noise(mean, float(known), 8)
-        scale = CARRIERS / _sum(smooth)
-        for k in range(CARRIERS):
-            shape[k] = max(smooth[k] * scale, 0.01)
-    return reading, count / known, known
-
-
 class NoiseTracker:
     def __init__(self) -> None:
         self._mean: Array = np.zeros(CARRIERS, np.float32)
         self._count = 0
         self.floor = 0.0  # in the band; 0 until it is known
-        self.shape: Array = np.ones(CARRIERS, np.float32)  # each carrier's noise over the mean
+        self.profile: Array = np.ones(CARRIERS, np.float32)  # each carrier's noise over the mean
 
     def update(self, samples: Array, idle: Array) -> float | None:
-        """Takes the FFT windows whose four flags all say that they are idle; returns their in-band power."""
-        self.shape = self.shape.copy()  # a tap may hold the last
-        reading, weight, self._count = _follow(
-            samples, idle.view(np.uint32), NO_RESTART, self._mean, self._count, self.floor, self.shape
-        )
-        self.floor += (reading - self.floor) * weight
-        return reading if weight else None
+        """Takes an even spread of the FFT windows whose four flags all say idle. Returns their power in the band."""
+        chosen = np.flatnonzero(idle.view(np.uint32) == _ALL_IDLE)
+        if not len(chosen):
+            return None
+        windows = samples.reshape(-1, FFT_SIZE)[chosen[:: (len(chosen) - 1) // _MOST_AT_ONCE + 1]]
+        sums, count = _quiet_powers(blanked_carriers(windows))
+        reading = float(sums.sum()) / count
+        self._count = min(count + (0 if reading < self.floor / 4 else self._count), _MEMORY)
+        self._mean += (sums - self._mean * count) / self._count
+        self.floor += (reading - self.floor) * count / self._count
+        if self._count >= _FEWEST and self.floor:
+            smooth = smooth_noise(self._mean, float(self._count), 8)
+            self.profile = np.maximum(smooth / smooth.mean(), np.float32(0.01))
+        return reading
+
+
+CELL = FFT_SIZE // 4
+_WORTH_A_CALL = 100  # windows
+_SHORTEST_SEARCHED = 8 * CHIRP  # for a burst
+
+
+class Silence:
+    """Finds the time between frames. It gives the noise, the line's condition, and bursts with no preamble."""
+
+    def __init__(self, line: SampleBuffer, noise: NoiseTracker, condition: LineCondition | None) -> None:
+        self._line, self._noise, self._condition = line, noise, condition
+        self._busy: list[tuple[int, int]] = []
+        self._explained_to = 0
+        self._bursts: list[int] = []
+        self.read_to = 0
+        self.readings: list[float] = []
+
+    @property
+    def floor(self) -> float:
+        """The noise in the band. Until that is known, the quietest of what is at hand."""
+        if self._noise.floor:
+            return self._noise.floor
+        powers = window_means(self._line.read(max(0, self._line.start), 1 << 30), CHIRP)
+        return float(powers[powers > 0].min()) if powers.any() else 0.0
+
+    def _explain(self, until: int) -> None:
+        if until - (start := max(self._explained_to, self._line.start)) < _SHORTEST_SEARCHED:
+            return
+        self._explained_to = start + ((until - start) // CHIRP - 4) * CHIRP
+        self._bursts += [start + place for place in spread.rises(self._line.read(start, until - start))]
+
+    def leave_out(self, start: int, end: int) -> None:
+        self._busy.append((start, end))
+        if start - self._explained_to >= _SHORTEST_SEARCHED:
+            self._explain(start)
+        self._explained_to = max(self._explained_to, end)
+
+    def bursts(self, until: int) -> list[int]:
+        """Those since the last call."""
+        self._explain(until)
+        bursts, self._bursts = self._bursts, []
+        return bursts
+
+    def read(self, until: int, is_last: bool) -> None:
+        """No frame that starts before `until` is still to come."""
+        start, count = self.read_to, (until - GUARD - self.read_to) // FFT_SIZE
+        if count < (1 if is_last else _WORTH_A_CALL if self._noise.floor else 4):
+            return
+        idle = idle_cells(start, count * FFT_SIZE // CELL, CELL, self._busy, GUARD)
+        self.read_to = start + count * FFT_SIZE
+        last = self.read_to - GUARD
+        self._busy = [span for span in self._busy if span[1] > last]
+        samples = self._line.read(start, count * FFT_SIZE)
+        if (reading := self._noise.update(samples, idle)) is not None:
+            self.readings.append(reading)
+        if self._condition:
+            self._condition.hear(start / RATE_HZ, samples, idle)

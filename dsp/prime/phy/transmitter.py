@@ -5,11 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridsniff.dsp.line.phase_steps import EIGHTHS
 from gridsniff.dsp.prime.conventions import USUAL, Conventions
+from gridsniff.dsp.prime.phy import fec
 from gridsniff.dsp.prime.phy import header as phy_header
-from gridsniff.dsp.prime.phy import section
-from gridsniff.dsp.prime.phy.layout import (
+from gridsniff.dsp.prime.phy.params import (
     CARRIERS,
     CHIRP,
     FFT_SIZE,
@@ -28,49 +27,42 @@ CHIRP_GAIN = 10 ** (3 / 20)
 def chirp(sweep: str = "up", oversampling: int = 1) -> Array:
     """At unit amplitude."""
     progress = np.arange(CHIRP * oversampling) / (CHIRP * oversampling)
-    turns = (CARRIERS - 1) / 2 * progress * (progress - 1)
-    samples: Array = np.exp(2j * np.pi * (turns if sweep == "up" else -turns))
+    cycles = (CARRIERS - 1) / 2 * progress * (progress - 1)
+    samples: Array = np.exp(2j * np.pi * (cycles if sweep == "up" else -cycles))
     return samples.astype(np.complex64)
 
 
-def _header_phases(header: phy_header.Header, conventions: Conventions) -> Array:
-    head = section.header_section(conventions, header.form)
-    return section.header_phases(
-        head.steps(head.encode(phy_header.pack(header, conventions))), conventions, header.form
-    )
+def _header_points(header: phy_header.Header, conventions: Conventions) -> Array:
+    chain = fec.header_chain(conventions, header.phy_type)
+    differentials = chain.differentials(chain.encode(phy_header.pack(header, conventions)))
+    return fec.header_points(differentials, conventions.pilot_pn, header.phy_type)
 
 
-def lead_phases(header: phy_header.Header, conventions: Conventions) -> Array:
+def lead_points(header: phy_header.Header, conventions: Conventions) -> Array:
     """Of the type A header that makes this type B frame a BC."""
-    return _header_phases(phy_header.Header.before(header), conventions)
+    return _header_points(phy_header.Header.before(header), conventions)
 
 
-def frame_phases(header: phy_header.Header, pdu: bytes, conventions: Conventions) -> Array:
-    payload = section.payload_section(header, conventions)
-    bits = np.unpackbits(np.frombuffer(pdu[len(header.pdu_start) :].ljust(payload.used_bits // 8, b"\0"), np.uint8))
-    steps = payload.steps(payload.encode(bits))
-    return np.vstack((_header_phases(header, conventions), section.payload_phases(steps, conventions, header.form)))
-
-
-def carrier_phases(pdu: bytes, scheme: Scheme, conventions: Conventions = USUAL, frame_type: str = "A") -> Array:
-    """Every carrier of every symbol, in eighths of a turn."""
-    return frame_phases(phy_header.Header.for_pdu(pdu, scheme, frame_type), pdu, conventions)
+def frame_points(header: phy_header.Header, pdu: bytes, conventions: Conventions) -> Array:
+    """Every carrier of every symbol."""
+    chain = header.payload_chain(conventions)
+    bits = np.unpackbits(np.frombuffer(pdu[len(header.pdu_start) :].ljust(chain.used_bits // 8, b"\0"), np.uint8))
+    payload = fec.payload_points(chain.differentials(chain.encode(bits)), conventions.pilot_pn, header.phy_type)
+    return np.vstack((_header_points(header, conventions), payload))
 
 
 @lru_cache(maxsize=32)
-def symbol_turns(symbols: int, channel: int) -> Array:
+def phase_restarts(symbols: int, channel: int) -> Array:
     """A modem may restart its carriers in each symbol; a mixer runs on. This is the difference, symbol by symbol."""
-    turns: Array = np.exp(-2j * np.pi * center_bin(channel) * SYMBOL / FFT_SIZE * np.arange(symbols))
-    return turns.astype(np.complex64)
+    rotations: Array = np.exp(-2j * np.pi * center_bin(channel) * SYMBOL / FFT_SIZE * np.arange(symbols))
+    return rotations.astype(np.complex64)
 
 
-def _symbols(phases: Array, channel: int, oversampling: int, turn: float | None) -> Array:
-    count = len(phases)
-    turns = (
-        np.random.default_rng(zlib.crc32(phases.tobytes())).random(count) if turn is None else turn * np.arange(count)
-    )
+def _symbols(points: Array, channel: int, oversampling: int, turn: float | None) -> Array:
+    count, seed = len(points), zlib.crc32(points.tobytes())
+    cycles = np.random.default_rng(seed).random(count) if turn is None else turn * np.arange(count)
     spectra = np.zeros((count, FFT_SIZE * oversampling), np.complex64)
-    spectra[:, OFFSETS] = EIGHTHS[phases] * (symbol_turns(count, channel) * np.exp(2j * np.pi * turns))[:, None]
+    spectra[:, OFFSETS] = points * (phase_restarts(count, channel) * np.exp(2j * np.pi * cycles))[:, None]
     bodies = np.fft.ifft(spectra, norm="forward") / CARRIERS**0.5
     return np.hstack((bodies[:, -GUARD * oversampling :], bodies)).ravel()
 
@@ -87,9 +79,9 @@ def modulate(
     """`turn` is the step of the symbols' common phase, in turns, from carriers that restart. None makes it random."""
     header, parts = phy_header.Header.for_pdu(pdu, scheme, frame_type), []
     if frame_type == "BC":
-        lead = lead_phases(header, conventions)
+        lead = lead_points(header, conventions)
         parts += [CHIRP_GAIN * chirp(conventions.chirp, oversampling), _symbols(lead, channel, oversampling, turn)]
     sweep = CHIRP_GAIN * chirp(conventions.sweep(frame_type), oversampling)
-    parts += [sweep] if header.form is TYPE_A else [sweep, sweep, sweep, -sweep]
-    parts.append(_symbols(carrier_phases(pdu, scheme, conventions, frame_type), channel, oversampling, turn))
+    parts += [sweep] if header.phy_type is TYPE_A else [sweep, sweep, sweep, -sweep]
+    parts.append(_symbols(frame_points(header, pdu, conventions), channel, oversampling, turn))
     return np.concatenate(parts, dtype=np.complex64)

@@ -128,7 +128,7 @@ def _settle_rate(capture: Capture, layout: Table, clock: Clock) -> None:
         )
     capture.rate_hz = rate_hz / (1 + layout.stated.alternates)
     if capture.datatype.is_complex and layout.stated.center_hz is not None:
-        capture.stretches = [replace(stretch, center_hz=layout.stated.center_hz) for stretch in capture.stretches]
+        capture.segments = [replace(segment, center_hz=layout.stated.center_hz) for segment in capture.segments]
 
 
 def _read_table(

@@ -11,8 +11,8 @@ from PIL import Image
 from gridsniff.daemon.inspection import inspect_capture
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.prime.conventions import Conventions
-from gridsniff.dsp.prime.frame_loss import decode_frames
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.params import SCHEMES
+from gridsniff.dsp.sim.prime_trials import decode_frames
 from gridsniff.hw.captures.writer import open_writer
 from tests.support import ROOT, VECTORS, cli, json_lines, lines, needs_vectors
 from tests.support.browser import needs_browser, open_browser

@@ -69,6 +69,8 @@ def large_topology(meters):
         "kind": "topology",
         "id": f"a-topology-{meters}",
         "node": "n1",
+        "source": "line",
+        "signal": "prime",
         "subnets": [{"nodes": nodes}],
     }
     return json.dumps(record).encode()

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.params import SCHEMES
 from gridsniff.dsp.timestamps import unix_time
 from gridsniff.hw.emulators.rack import Rack
 from tests.support import cli, json_lines, lines, until, validate

@@ -7,7 +7,7 @@ from gridsniff.daemon.node.workers.backlog import Backlog
 from gridsniff.daemon.node.workers.shedding import Shedding
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy.params import SCHEMES
 from gridsniff.dsp.stream import SampleBlock
 from tests.support import lines
 

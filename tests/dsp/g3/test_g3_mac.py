@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridsniff.dsp.g3 import traffic
 from gridsniff.dsp.g3.mac import frames
 from gridsniff.dsp.g3.mac.analyser import Analyser, HeardFrame
 from gridsniff.dsp.g3.mac.topology import Topology
+from gridsniff.dsp.sim import g3_traffic as traffic
 from tests.support import VECTORS, cli, json_lines, needs_vectors, validate
 
 

@@ -7,13 +7,13 @@ import pytest
 from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.coding import reed_solomon
-from gridsniff.dsp.g3 import traffic
 from gridsniff.dsp.g3.conventions import CHOICES, Conventions
 from gridsniff.dsp.g3.decoder import G3Decoder
-from gridsniff.dsp.g3.frame_loss import decode_frames, measure
-from gridsniff.dsp.g3.phy.layout import NOTCHED, SCHEMES
+from gridsniff.dsp.g3.phy.params import NOTCHED, SCHEMES
 from gridsniff.dsp.line.scoring import frames_of
-from gridsniff.dsp.prime import frame_loss as prime
+from gridsniff.dsp.sim import g3_traffic as traffic
+from gridsniff.dsp.sim import prime_trials as prime
+from gridsniff.dsp.sim.g3_trials import decode_frames, measure
 from gridsniff.hw.captures.reader import open_capture
 from tests.support import VECTORS, g3, json_lines, lines, needs_vectors
 

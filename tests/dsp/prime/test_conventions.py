@@ -9,9 +9,9 @@ from gridsniff.dsp.blocks.impairments import Impairments
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE, CHOICES, USUAL, Conventions
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.frame_loss import trial_traffic
-from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, SCHEMES
-from gridsniff.dsp.prime.traffic import Transmission
+from gridsniff.dsp.prime.phy.params import ALL_SCHEMES, SCHEMES
+from gridsniff.dsp.sim.prime_traffic import Transmission
+from gridsniff.dsp.sim.prime_trials import trial_traffic
 from tests.support import lines
 
 OTHER = Conventions(chirp="down", header_crc="from_ones", interleaver="reversed")

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from gridsniff.dsp.blocks.impairments import Impairments
-from gridsniff.dsp.prime import traffic
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.frame_loss import decode_frames, score
-from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
+from gridsniff.dsp.sim import prime_traffic as traffic
+from gridsniff.dsp.sim.prime_subnet import SimulatedSubnet
+from gridsniff.dsp.sim.prime_trials import decode_frames, score
 from gridsniff.dsp.stream import SampleBlock
 from tests.support import lines
 from tests.support.collisions import both_decoded, collisions

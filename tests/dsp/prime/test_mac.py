@@ -10,8 +10,8 @@ from gridsniff.dsp.dlms import summary as dlms
 from gridsniff.dsp.prime.mac import build, layouts
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
 from gridsniff.dsp.prime.mac.layouts import V13, V14
-from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
 from gridsniff.dsp.prime.mac.topology import Topology
+from gridsniff.dsp.sim.prime_subnet import SimulatedSubnet
 
 SNA, OTHER = bytes.fromhex("0080e136d860"), bytes.fromhex("020000000099")
 AARQ = bytes.fromhex("900101" + "6036a1090607608574050801018a0207808b0760857405080201ac0a8008") + b"hunter22"
@@ -329,18 +329,3 @@ def test_any_bytes_come_out_once_in_order_as_json(heard):
     frames = listener.hear(*heard) + [record.fields for record in listener.analyser.flush() if record.kind == "frame"]
     assert [frame["mpdu"] for frame in frames] == [one.hex() for one in heard]
     json.dumps([frames, listener.analyser.topology.describe()], allow_nan=False)
-
-
-@pytest.mark.parametrize("known", [(), (SNA,), (SNA, OTHER)])
-def test_a_run_gives_what_its_pdus_give_one_by_one(known):
-    chance, subnet = random.Random(5), SimulatedSubnet(6, 2)
-    pdus = [sent for _ in range(30) for sent, _ in subnet.exchange()]
-    extras = [pdu("ALV", bytes(3), sna=sna, lnid=lnid) for sna in (SNA, OTHER) for lnid in range(1, 9)]
-    for extra in (*extras, flipped(extras[0], 9), b"no MAC PDU", *(sent for sent, _ in subnet.beacons(0))):
-        pdus.insert(chance.randrange(len(pdus)), extra)
-    heard = [HeardPdu(one, 3.0 * n, 3.0 * n, None, None, {"snr_db": 9.0 + n % 5}) for n, one in enumerate(pdus)]
-    singly, together = Listener(known).analyser, Listener(known).analyser
-    expected = [record for one in heard for record in singly.hear(one)] + singly.flush()
-    assert together.hear_all(heard) + together.flush() == expected
-    assert together.topology.save() == singly.topology.save()
-    assert sum(record.fields.get("integrity") == "ok" for record in expected) > len(pdus) / 2

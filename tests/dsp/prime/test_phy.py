@@ -9,19 +9,29 @@ from gridsniff.dsp.blocks.impairments import Impairments, Interference, gaussian
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.line import trellis
-from gridsniff.dsp.line.phase_steps import step_labels, step_points
+from gridsniff.dsp.line.dpsk import EIGHTHS
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.frame_loss import decode_frames, measure, score
-from gridsniff.dsp.prime.line import line_samples
-from gridsniff.dsp.prime.phy import channel, differential, drift
-from gridsniff.dsp.prime.phy.layout import BAND_HZ, SCHEMES
-from gridsniff.dsp.prime.phy.symbols import blanked_carriers
-from gridsniff.dsp.prime.traffic import Transmission
+from gridsniff.dsp.prime.phy import demod, estimation
+from gridsniff.dsp.prime.phy.ofdm import blanked_carriers
+from gridsniff.dsp.prime.phy.params import BAND_HZ, SCHEMES
+from gridsniff.dsp.sim.prime_line import line_samples
+from gridsniff.dsp.sim.prime_traffic import Transmission
+from gridsniff.dsp.sim.prime_trials import decode_frames, measure, score
 from gridsniff.dsp.stream import SampleBlock
 from tests.support import lines
 
 SENT = lines.frames(12)
 KNOWN_CHANNEL_DB = dict(zip(SCHEMES, (8.3, 11.2, 16.4, 1.7, 3.8, 6.9), strict=True))
+
+
+def symbol_labels(bits):
+    """Row m holds the Gray-coded bits of the m-th differential symbol."""
+    steps = np.arange(1 << bits)
+    return (steps ^ steps >> 1)[:, None] >> np.arange(bits - 1, -1, -1) & 1
+
+
+def symbol_points(bits):
+    return EIGHTHS[:: 8 >> bits]
 
 
 def loss(blocks, sent=SENT, **options):
@@ -130,8 +140,8 @@ def test_a_frequency_error_is_told_from_a_turn(turn):
 def test_the_drift_smoother_equals_least_squares():
     time, random = np.arange(9), np.random.default_rng(0)
     measured, variances = random.normal(0, [0.3, 0.003], (6, 2)), random.uniform(1, 2, (6, 2)) * [1e-2, 1e-6]
-    phase, turn, slope, tilt = drift._AT_FIRST
-    steady, wander = np.outer(time, time), drift._WANDER * np.minimum.outer(time, time)
+    phase, turn, slope, tilt = estimation._AT_FIRST
+    steady, wander = np.outer(time, time), estimation._WANDER * np.minimum.outer(time, time)
     prior = np.block(
         [[phase + turn * steady + 134**2 * wander, 134 * wander], [134 * wander, slope + tilt * steady + wander]]
     )
@@ -139,7 +149,9 @@ def test_the_drift_smoother_equals_least_squares():
     twin = prior[:, seen] @ np.linalg.solve(
         prior[np.ix_(seen, seen)] + np.diag(variances.T.ravel()), measured.T.ravel()
     )
-    assert drift._smooth(measured, variances, 9, 0.0, 134.0, 0.0).T.ravel() == pytest.approx(twin, abs=1e-9)
+    assert estimation._kalman_smoother(measured, variances, 9, 0.0, 134.0, 0.0).T.ravel() == pytest.approx(
+        twin, abs=1e-9
+    )
 
 
 def test_noisy_carriers_are_weighted_down():
@@ -207,9 +219,9 @@ def test_bad_samples_are_named():
 def test_soft_bits_equal_their_twin(bits):
     carriers, flat = gaussian(np.random.default_rng(0), 97, True)[None], np.ones(97, np.complex64)
     steps = carriers[:, 1:] * carriers[:, :-1].conj()
-    metrics, labels = (steps[0, :, None] * step_points(bits).conj()).real, step_labels(bits)
+    metrics, labels = (steps[0, :, None] * symbol_points(bits).conj()).real, symbol_labels(bits)
     twin = np.stack([metrics[:, own == 0].max(axis=1) - metrics[:, own == 1].max(axis=1) for own in labels.T], axis=1)
-    result = differential.payload_steps(carriers, flat, flat, np.ones(97, np.float32), bits)[1].reshape(96, bits)
+    result = demod.detect_payload(carriers, flat, flat, np.ones(97, np.float32), bits)[1].reshape(96, bits)
     assert result * (twin[0, 0] / result[0, 0]) == pytest.approx(twin, abs=1e-4)
 
 
@@ -217,18 +229,22 @@ def test_phase_trellis_equals_a_sum_over_all_paths():
     random = np.random.default_rng(0)
     matched, priors = gaussian(random, 4, True)[None], random.normal(0, 1, (1, 3, 2)).astype(np.float32)
     paths = np.array(list(itertools.product(range(4), repeat=4)))
-    labels = step_labels(2)[np.diff(paths) % 4].astype(float)
-    weights = np.exp(2 * (matched * step_points(2)[paths].conj()).real.sum(axis=1) - (labels * priors).sum(axis=(1, 2)))
+    labels = symbol_labels(2)[np.diff(paths) % 4].astype(float)
+    weights = np.exp(
+        2 * (matched * symbol_points(2)[paths].conj()).real.sum(axis=1) - (labels * priors).sum(axis=(1, 2))
+    )
     extrinsic, points = trellis.detect(matched, priors)
     twin = np.log(np.tensordot(weights, 1 - labels, 1) / np.tensordot(weights, labels, 1)) - priors[0]
     assert extrinsic[0] == pytest.approx(twin, abs=1e-3)
-    assert points[0] == pytest.approx(weights @ step_points(2)[paths] / weights.sum(), abs=1e-3)
+    assert points[0] == pytest.approx(weights @ symbol_points(2)[paths] / weights.sum(), abs=1e-3)
 
 
 def test_gain_smoothing_keeps_an_echo_and_drops_noise():
     carriers = np.arange(97)
     truth = np.exp(0.3j * carriers) * (1 + 0.5 * np.exp(-0.2j * carriers))
-    fitted, terms = channel.smooth_gain(truth + 0.2 * gaussian(np.random.default_rng(0), 97, True), 0.04)
+    fitted, terms = estimation.smooth_gain(
+        (truth + 0.2 * gaussian(np.random.default_rng(0), 97, True)).astype(np.complex64), 0.04
+    )
     assert terms < 20 and np.mean(np.abs(fitted - truth) ** 2) < 0.012
 
 

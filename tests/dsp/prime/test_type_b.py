@@ -5,13 +5,14 @@ import pytest
 
 from gridsniff.dsp.blocks.impairments import Impairments, gaussian
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.prime import traffic, tuning
+from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.decoder import PrimeDecoder
-from gridsniff.dsp.prime.frame_loss import decode_frames, measure, score, trial_traffic
 from gridsniff.dsp.prime.mac import build
-from gridsniff.dsp.prime.mac.simulation import SimulatedSubnet
 from gridsniff.dsp.prime.phy import header, transmitter
-from gridsniff.dsp.prime.phy.layout import ALL_SCHEMES, BC_LEAD, CHIRP
+from gridsniff.dsp.prime.phy.params import ALL_SCHEMES, BC_LEAD, CHIRP
+from gridsniff.dsp.sim import prime_traffic as traffic
+from gridsniff.dsp.sim.prime_subnet import SimulatedSubnet
+from gridsniff.dsp.sim.prime_trials import decode_frames, measure, score, trial_traffic
 from gridsniff.dsp.stream import SampleBlock
 from tests.support import lines
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from gridsniff.dsp.prime.conventions import USUAL
-from gridsniff.dsp.prime.frame_loss import decode_frames
-from gridsniff.dsp.prime.phy import header, section, transmitter
-from gridsniff.dsp.prime.phy.layout import SCHEMES
+from gridsniff.dsp.prime.phy import fec, header, transmitter
+from gridsniff.dsp.prime.phy.params import SCHEMES
+from gridsniff.dsp.sim.prime_trials import decode_frames
 from gridsniff.hw.captures.reader import open_capture
 from tests.support import VECTORS, cli, json_lines, needs_vectors, validate
 
@@ -39,19 +39,20 @@ def test_worked_frame_stage_by_stage():
     worked = json.loads((PRIME / "worked_frame.json").read_text())
     pdu, scheme = bytes.fromhex(worked["mpdu"]), SCHEMES[worked["scheme"]]
     head = header.Header.for_pdu(pdu, scheme)
-    parts = (section.header_section(USUAL), section.payload_section(head, USUAL))
+    parts = (fec.header_chain(USUAL), head.payload_chain(USUAL))
     bits = (header.pack(head, USUAL), np.unpackbits(np.frombuffer(pdu[7:].ljust(12, b"\0"), np.uint8)))
     coded = [part.encode(own) for part, own in zip(parts, bits, strict=True)]
-    air = [part.air_bits(own) for part, own in zip(parts, bits, strict=True)]
+    channel_bits = [part.interleave(1 - 2 * own.astype(np.float32)) < 0 for part, own in zip(parts, coded, strict=True)]
 
     def text(*arrays):
-        return "".join(str(bit) for array in arrays for bit in array.ravel())
+        return "".join(str(int(bit)) for array in arrays for bit in array.ravel())
 
     assert (text(bits[0]), text(bits[1])) == (worked["header_bits"], worked["payload_bits"])
     assert text(*coded) == worked["coded"]
     assert text(*(own ^ part.scrambler for part, own in zip(parts, coded, strict=True))) == worked["scrambled"]
-    assert text(air[0][:, section.HEADER_DATA_STEPS], air[1]) == worked["interleaved"]
-    assert list(map(text, transmitter.carrier_phases(pdu, scheme))) == worked["carrier_phase_in_eighths_of_a_turn"]
+    assert text(channel_bits[0][:, fec.HEADER_DATA], channel_bits[1]) == worked["interleaved"]
+    eighths = np.rint(np.angle(transmitter.frame_points(head, pdu, USUAL)) * 4 / np.pi).astype(int) % 8
+    assert list(map(text, eighths)) == worked["carrier_phase_in_eighths_of_a_turn"]
 
 
 def test_real_frames_verify_with_no_byte_unexplained():
