@@ -121,8 +121,8 @@ class G3Night:
     def _renew_route(self, meter: Station) -> Process[None]:
         """Routes expire, so even a meter that nobody reads is heard now and then."""
         yield self.night.random.uniform(0, min(_ROUTE_LIFE_S, self.night.scenario.seconds / 2))
-        if (one := self._present.get(meter)) and self._is_there(meter) and (yield from self._send(one, False, 12)):
-            yield from self._send(one, True, 12)
+        if (one := self._present.get(meter)) and self._is_there(meter):
+            yield from self._send(one, False, 12)
 
     def _congest(self) -> Process[None]:
         night = self.night
