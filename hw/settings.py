@@ -79,7 +79,7 @@ class FileSettings(DriverSettings):
 class AlsaSettings(DriverSettings):
     device: Annotated[str, Field(min_length=1)]  # never ALSA's default, which resamples
     rate: Annotated[Hertz, Field(ge=8e3, le=1536e3, multiple_of=1)] = 192e3
-    format: Literal["s16", "s24", "s32"] | None = None
+    format: Literal["s16", "s24", "s32", "f32"] | None = None
     channels: Annotated[int, Field(ge=1, le=64)] | None = None
     column: Annotated[int, Field(ge=1, le=64)] = 1
 
@@ -106,16 +106,20 @@ class CommandSettings(DriverSettings):
     command: Annotated[
         tuple[Annotated[str, Field(pattern=r"^[^\x00]*$")], ...], BeforeValidator(_as_arguments), Field(min_length=1)
     ]
-    format: Literal["cf32", "cs16", "cs8", "cu8", "sc16q11", "f32", "s16"]
+    format: Literal["cf32", "cs16", "cs8", "cu8", "sc16q11", "f32", "s16", "s24", "s24_le", "s32"]
     rate: Annotated[Hertz, Field(ge=1e3, le=61.44e6)]
     center: Hertz | None = None
+    channels: Annotated[int, Field(ge=1, le=64)] = 1
+    column: Annotated[int, Field(ge=1, le=64)] = 1
 
     @property
     def is_complex(self) -> bool:
-        return self.format not in ("f32", "s16")
+        return self.format.startswith(("c", "sc"))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.column > self.channels:
+            raise ValueError("column counts from 1, and cannot be more than channels; stereo is channels = 2")
         if self.center and not self.is_complex:
             raise ValueError(f"{self.format} is real, and has no centre; leave center out, or give a complex format")
         return self

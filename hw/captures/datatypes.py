@@ -16,6 +16,7 @@ class Datatype:
     full_scale: float | None = None  # of integers; their whole range by default
     channels: int = 1  # interleaved
     channel: int = 0  # the one that is read
+    spare_bits: int = 0  # at the top of each integer, as when 24 bits lie in the low three bytes of four
 
     @property
     def size(self) -> int:
@@ -31,15 +32,16 @@ class Datatype:
             raw = np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), (1, 0))).view("<i4").ravel() >> 8
         else:
             raw = np.frombuffer(data, self.element)
-        width = 1 + self.is_complex
+        raw, width = raw << self.spare_bits if self.spare_bits else raw, 1 + self.is_complex
         with np.errstate(over="ignore", invalid="ignore"):
             values = raw.reshape(-1, self.channels, width)[:, self.channel].astype(np.float32).ravel()
         clipped = 0
         if self.element[1] != "f":
             if self.element[1] == "u":
                 values -= self._scale
-            if values.max(initial=0) >= self._scale - 1 or values.min(initial=0) <= -self._scale:
-                limits = (values >= self._scale - 1) | (values <= -self._scale)
+            highest = self._scale - (1 << self.spare_bits)
+            if values.max(initial=0) >= highest or values.min(initial=0) <= -self._scale:
+                limits = (values >= highest) | (values <= -self._scale)
                 clipped = int(np.count_nonzero(limits[::2] | limits[1::2] if self.is_complex else limits))
             values *= np.float32(1 / self._scale)
         return values.view(np.complex64) if self.is_complex else values, clipped

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import IO
 
 import numpy as np
@@ -27,7 +28,7 @@ _INTERVAL = re.compile(r"tinterval|interval|dt|ts|xinc|sample_?(interval|period)
 _RATE = re.compile(r"fs|sr|rate|samp(le|ling)?_?(rate|freq\w*)", re.IGNORECASE)
 _CENTER = re.compile(r"fc|f0|cent(er|re)(_?freq\w*)?", re.IGNORECASE)
 _TIME = re.compile(r"t|time\w*", re.IGNORECASE)
-_MOST_CHANNELS, _AT_ONCE = 16, 1 << 15
+_MOST_CHANNELS, _MOST_VECTORS, _AT_ONCE = 16, 10_000, 1 << 15
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def _take(stream: IO[bytes], count: int) -> bytes:
 
 def _keep(stream: IO[bytes], count: int, data: IO[bytes]) -> int:
     place = data.tell()
-    data.writelines(streams.pieces(stream, count))
+    streams.copy(streams.pieces(stream, count), data)
     return place
 
 
@@ -75,6 +76,8 @@ def _version_4(stream: IO[bytes], data: IO[bytes]) -> Iterator[_Vector]:
     while head := stream.read(20):
         order = "<" if int.from_bytes(head[:4], "little") < 1000 else ">"
         kind, rows, columns, imaginary, length = struct.unpack(order + "5I", head)
+        if not length:  # as in a run of zeros
+            raise EOFError
         name, dtype = _take(stream, length).rstrip(b"\0").decode("latin-1"), np.dtype(order + _TYPES_4[kind // 10 % 10])
         parts = [(_keep(stream, rows * columns * dtype.itemsize, data), dtype) for _ in range(1 + bool(imaginary))]
         yield from _vectors(name, rows, columns, parts) if kind % 10 == 0 else ()
@@ -118,6 +121,8 @@ def _version_5(stream: IO[bytes], data: IO[bytes]) -> Iterator[_Vector]:
     order = "<" if _take(stream, 128)[126:] == b"IM" else ">"
     while head := stream.read(8):
         kind, size = struct.unpack(order + "II", head)
+        if not size:
+            raise EOFError
         pieces = streams.pieces(stream, size)
         inner = streams.joined(_inflated(pieces) if kind == _COMPRESSED else pieces)
         kind = struct.unpack(order + "II", inner.read(8))[0] if kind == _COMPRESSED else kind
@@ -140,7 +145,7 @@ def _state_figures(capture: Capture, found: list[_Vector], data: IO[bytes]) -> N
 def read(stream: IO[bytes], head: bytes, stack: ExitStack, column: str | None) -> Capture:
     data = streams.scratch(stack)
     try:
-        found = list((_version_4 if 0 in head[:4] else _version_5)(stream, data))
+        found = list(islice((_version_4 if 0 in head[:4] else _version_5)(stream, data), _MOST_VECTORS))
         vectors = [vector for vector in found if vector.count > 1]
         for place, vector in enumerate(vectors):
             if len(vectors) > 1 and vector.count > 9 and (np.diff(vector.read(data)[:, 0]) > 0).all():

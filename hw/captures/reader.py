@@ -20,7 +20,7 @@ def _sigmf(given: Input, stack: ExitStack, column: str | None) -> Iterator[Captu
     elif given.members is None and suffix in (sigmf.META, sigmf.DATA):
         captures = iter([sigmf.read_pair(given.path.with_name(given.name), stack)])
     else:
-        captures = sigmf.read_archive(given.members or sigmf.tar_members(given.stream, stack))
+        captures = sigmf.read_archive(given.members or sigmf.tar_members(given.stream, given.head, stack))
     for capture in captures:
         if capture.datatype.channels > 1:
             capture.take_channel(column)

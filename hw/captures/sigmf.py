@@ -126,8 +126,9 @@ def read_collection(path: Path, stream: IO[bytes]) -> Iterator[Capture]:
             yield read_pair(path.parent / f"{name.removesuffix(META)}{META}", stack)
 
 
-def tar_members(stream: IO[bytes], stack: ExitStack) -> dict[str, Callable[[], IO[bytes]]]:
+def tar_members(stream: IO[bytes], head: bytes, stack: ExitStack) -> dict[str, Callable[[], IO[bytes]]]:
     try:
+        tarfile.TarInfo.frombuf(head[: tarfile.BLOCKSIZE], "utf-8", "replace")  # before a packed one is copied whole
         archive = stack.enter_context(tarfile.TarFile(fileobj=streams.seekable(stream, stack)))
         extract = cast(Callable[[tarfile.TarInfo], IO[bytes]], archive.extractfile)
         return {member.name: partial(extract, member) for member in archive if member.isfile()}

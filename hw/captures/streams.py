@@ -5,7 +5,6 @@ import gzip
 import io
 import lzma
 import re
-import shutil
 import tempfile
 import zipfile
 import zlib
@@ -53,12 +52,19 @@ def scratch(stack: ExitStack) -> IO[bytes]:
     return stack.enter_context(tempfile.TemporaryFile())
 
 
+def copy(source: Iterable[bytes], file: IO[bytes]) -> None:
+    """To the end of a file. Zeros become holes, so that a small packed file cannot fill the disk with them."""
+    for piece in source:
+        file.seek(len(piece), io.SEEK_CUR) if piece == bytes(len(piece)) else file.write(piece)
+    file.truncate()
+
+
 def seekable(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
     if stream.seekable():
         return stream
-    shutil.copyfileobj(stream, copy := scratch(stack))
-    copy.seek(0)
-    return copy
+    copy(pieces(stream), spare := scratch(stack))
+    spare.seek(0)
+    return spare
 
 
 def _zstd(stream: IO[bytes]) -> Iterator[bytes]:

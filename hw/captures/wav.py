@@ -7,7 +7,9 @@ unless a column is named.
 import re
 import struct
 from collections.abc import Iterator
-from typing import IO
+from dataclasses import replace
+from io import BufferedReader
+from typing import IO, cast
 
 from gridsniff.dsp.errors import InputError
 from gridsniff.hw.captures import streams
@@ -53,11 +55,14 @@ def _samples(stream: IO[bytes], size: int, capture: Capture) -> Iterator[bytes]:
 
 
 def _datatype(body: bytes) -> tuple[Datatype, float]:
-    kind, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", body)
+    kind, channels, rate, _, block_bytes, bits = struct.unpack_from("<HHIIHH", body)
     kind = struct.unpack_from("<H", body, 24)[0] if kind == _EXTENSIBLE else kind
+    # The block align tells a sample's room, which may be more than its bits need.
+    room = 8 * block_bytes // channels if channels and not block_bytes % channels else 0
+    spare_bits, bits = 8 * ((kind, bits, room) == (_PCM, 24, 32)), room if kind == _PCM and bits < room <= 32 else bits
     if (kind, bits) not in _ELEMENTS or not 0 < channels <= 64:
         raise InputError(f"it has {channels} channels of {bits} bits in WAV format {kind}; save it as PCM")
-    return Datatype(_ELEMENTS[kind, bits], False, channels=channels), float(rate)
+    return Datatype(_ELEMENTS[kind, bits], False, channels=channels, spare_bits=spare_bits), float(rate)
 
 
 def read(stream: IO[bytes], column: str | None) -> Capture:
@@ -77,8 +82,12 @@ def read(stream: IO[bytes], column: str | None) -> Capture:
     except struct.error as fault:
         raise InputError("the file is cut inside its WAV header; copy or record it again") from fault
     capture.stream = streams.joined(_samples(stream, size, capture))
+    if capture.datatype.spare_bits:  # arecord fills the low three bytes, and other writers the high three
+        head = cast(BufferedReader, capture.stream).peek()
+        if any(head) and not any(head[::4]):
+            capture.datatype = replace(capture.datatype, spare_bits=0)
     if capture.datatype.channels == 2 and not column:
-        capture.datatype, capture.other_columns = Datatype(capture.datatype.element, True), ["1", "2"]
+        capture.datatype, capture.other_columns = replace(capture.datatype, is_complex=True, channels=1), ["1", "2"]
         capture.origins["kind"] = "two channels are I and Q, unless --column names one"
     elif capture.datatype.channels > 1:
         capture.take_channel(column)

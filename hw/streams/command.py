@@ -11,11 +11,12 @@ import time
 from collections import deque
 from collections.abc import Generator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from gridsniff.dsp.stream import Fields, SampleBlock
 from gridsniff.dsp.text import printable
-from gridsniff.hw.captures.datatypes import RAW
+from gridsniff.hw.captures.datatypes import RAW, Datatype
 from gridsniff.hw.settings import CommandSettings
 from gridsniff.hw.source import DeviceError, Report
 from gridsniff.hw.streams.pace import Pace
@@ -23,7 +24,14 @@ from gridsniff.hw.streams.pace import Pace
 SILENCE_S, _FIRST_SILENCE_S = 5.0, 12.0
 _BLOCK_S = 0.04
 _PIPE_BYTES = 1 << 20
-_LINES, _LINE_BYTES = 5, 200
+_LINES, _LINE_BYTES = 4, 200
+_HEADING_BYTES, _USABLE = 256, 0.99
+_TEXT = re.compile(rb"[\t\r -~]{8,250}\n")
+_FORMATS = RAW | {
+    "s24": Datatype("<i3", False),
+    "s24_le": Datatype("<i4", False, spare_bits=8),
+    "s32": Datatype("<i4", False),
+}
 _PR_SET_PDEATHSIG = 1
 
 
@@ -31,19 +39,37 @@ class Program:
     def __init__(self, settings: CommandSettings, report: Report) -> None:
         self._settings, self._report, self._pace = settings, report, Pace(settings.rate)
         self._name = printable(os.path.basename(settings.command[0]))  # its arguments may hold a secret
+        self._first_lines: list[bytes] = []  # the cause often comes first, and a long list after it
         self._lines, self._unfinished = deque[bytes](maxlen=_LINES), b""
+        self._datatype = replace(_FORMATS[settings.format], channels=settings.channels, channel=settings.column - 1)
         self._pid: int | None = None
+        self._doubt: str | None = None  # about the samples
 
     @property
     def _last_lines(self) -> list[str]:
-        lines = [*self._lines.copy(), self._unfinished]
-        return [printable(line.decode(errors="replace").strip()) for line in lines if line.strip()][-_LINES:]
+        lines = [*self._first_lines, *self._lines.copy(), self._unfinished]
+        return [printable(line.decode(errors="replace").strip()) for line in lines if line.strip()]
 
     @property
     def _problem(self) -> str | None:
-        return (
-            f"{self._pace.words}; correct rate or format, or the program's own options" if self._pace.is_off else None
-        )
+        pace = f"{self._pace.words}; correct rate, format or channels, or the program's own options"
+        return self._doubt or (pace if self._pace.is_off else None)
+
+    def _doubt_samples(self, words: str) -> None:
+        if not self._doubt:
+            self._doubt = words
+            self._report("samples_doubtful", {"error": words})
+
+    def _skip_heading(self, held: bytearray) -> None:
+        """arecord starts with a WAV header unless it is given -t raw."""
+        if held.startswith(b"RIFF") and held[8:12] == b"WAVE" and (place := held.find(b"data")) > 0:
+            del held[: place + 8]
+        elif (text := _TEXT.match(held)) and len(set(text[0])) > 6 and re.search(rb"[A-Za-z]{3}", text[0]):
+            words = printable(bytes(text[0]).strip())[:60]
+            self._doubt_samples(
+                f"{self._name} prints text ahead of its samples ({words!r}), "
+                "which shifts them; make it quiet, or send that to standard error"
+            )
 
     def health(self) -> Fields:
         rates = {"rate_hz": self._settings.rate, "measured_rate_hz": self._pace.measured_hz}
@@ -77,7 +103,8 @@ class Program:
 
     def _hear_errors(self, text: bytes) -> None:
         *whole, unfinished = re.split(rb"[\r\n]", self._unfinished + text)
-        self._lines.extend(line[:_LINE_BYTES] for line in whole if line.strip())
+        for line in (line[:_LINE_BYTES] for line in whole if line.strip()):
+            (self._first_lines if len(self._first_lines) < _LINES else self._lines).append(line)
         self._unfinished = unfinished[:_LINE_BYTES]
 
     def _output(self, process: "subprocess.Popen[bytes]") -> Generator[bytes, None, None]:
@@ -108,8 +135,12 @@ class Program:
 
     def _block(self, data: bytes, index: int) -> SampleBlock:
         chosen = self._settings
-        samples, clipped = RAW[chosen.format].decode(data)
+        samples, clipped = self._datatype.decode(data)
         if not (usable := abs(samples) < 1e6).all():
+            if usable.mean() < _USABLE:
+                self._doubt_samples(
+                    f"its output is no {chosen.format}; check format, and that {self._name} prints no text among the samples"
+                )
             samples[~usable], clipped = 0, clipped + len(samples) - int(usable.sum())  # as with a wrong format
         return SampleBlock(
             samples,
@@ -123,14 +154,17 @@ class Program:
         )
 
     def blocks(self) -> Generator[SampleBlock, None, None]:
-        size, held, index, told = RAW[self._settings.format].size, bytearray(), 0, False
+        size, held, index, told, is_first = self._datatype.size, bytearray(), 0, False, True
         with self._start() as process:
             self._pid = process.pid
             try:
                 for data in self._output(process):
                     held += data
+                    if is_first and len(held) >= _HEADING_BYTES:
+                        is_first = False
+                        self._skip_heading(held)
                     self._pace.note(time.monotonic(), index + len(held) // size)
-                    if self._problem and not told:
+                    if self._pace.is_off and not told:
                         self._report("rate_mismatch", {"error": self._problem})
                     told |= self._pace.is_off
                     if (count := len(held) // size) >= _BLOCK_S * self._settings.rate:

@@ -6,6 +6,7 @@ import re
 import unicodedata
 
 _UNIT = re.compile(r"(?<=\d) ?([mμun]?)[Vs]\s*$")
+_ACCOUNTING = re.compile(r"\s*(?:\(\s*([\d.][^()]*)\)|([\d.]+(?:[eE][-+]?\d+)?) ?-)\s*")  # (0.01) and 0.01-
 _SMALL = {"": 1.0, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
 _LARGE = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _TIDY = str.maketrans({",": ".", "\u2212": "-"} | dict.fromkeys("\u00a0'\"[]{}"))
@@ -23,13 +24,15 @@ SPREADSHEET_ERROR = re.compile(r"#(n/?[avdb]|[^\W_][\w/]*[!?]|[¡¿]\S+|#{3,})",
 
 
 def number(cell: str) -> float:
-    """Takes a decimal comma, a typographic minus, quotes, and a unit after the number."""
+    """Takes a decimal comma, a typographic or an accountant's minus, quotes, and a unit after the number."""
     try:
         return float(cell)
     except ValueError:
         if beyond := _BEYOND.fullmatch(cell.translate(_TIDY).strip().casefold()):
             return -math.inf if beyond[1] == "-" else math.inf
         tidy = unicodedata.normalize("NFKC", cell.translate(_TIDY))
+        if negative := _ACCOUNTING.fullmatch(tidy):
+            return -number(negative[1] or negative[2])
         unit = _UNIT.search(tidy)
         return float(tidy[: unit.start()]) * _SMALL[unit[1]] if unit else float(tidy)
 

@@ -32,6 +32,15 @@ class Clock:
             raise InputError(f"time does not run evenly forwards at line {line:.0f}; sort the rows or give --rate")
         return rows[~too_soon].tolist()  # type: ignore[no-any-return]
 
+    def follows_on(self, time: float) -> bool:
+        """Whether this is the time of the present trace's next row."""
+        if self._rows < 2 or self._last <= self._origin:
+            return False
+        step = (self._last - self._origin) / (self._rows - 1)
+        return bool(
+            0 <= time - self._last <= self._longest if self._repeats else abs(time - self._last - step) < step / 2
+        )
+
     def next_trace(self) -> None:
         count, rows, times, squares, products = self._sums
         if count:

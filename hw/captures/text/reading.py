@@ -69,8 +69,8 @@ def _is_remark(row: list[str]) -> bool:
     )
 
 
-def _batches(lines: Iterator[str], layout: Table, wanted: list[int], capture: Capture) -> Iterator[Array | None]:
-    """Rows of the wanted cells and then the line's number. None stands between two traces."""
+def _batches(lines: Iterator[str], layout: Table, wanted: list[int], capture: Capture) -> Iterator[Array | list[str]]:
+    """Rows of the wanted cells and then the line's number; and the rows of any heading that comes again between them."""
     reader = csv.reader(islice(lines, layout.skip_lines, None), delimiter=layout.delimiter, skipinitialspace=True)
     batch: list[list[float]] = []
     fault: tuple[int, list[str]] | None = None
@@ -83,7 +83,7 @@ def _batches(lines: Iterator[str], layout: Table, wanted: list[int], capture: Ca
         except (ValueError, IndexError):
             if opening_word(row) in layout.labels:
                 yield np.array(batch)
-                yield None
+                yield row
                 batch, fault, begun = [], None, False
             elif not _is_remark(row) and (begun or all(cell.strip() for cell in row[: max(wanted) + 1])):
                 fault = fault or (reader.line_num + layout.skip_lines, row)
@@ -131,6 +131,29 @@ def _settle_rate(capture: Capture, layout: Table, clock: Clock) -> None:
         capture.segments = [replace(segment, center_hz=layout.stated.center_hz) for segment in capture.segments]
 
 
+class _Blocks:
+    """LabVIEW writes a heading before each block of one recording. Its X0 says when the block starts."""
+
+    def __init__(self, rate_hz: float | None) -> None:
+        self._rate_hz, self._rows, self._has_heading = rate_hz, 0, False
+        self._start_s: float | None = None
+        self._due_s: float | None = None  # where the block before would go on
+
+    def note_heading(self, row: list[str]) -> None:
+        if not self._has_heading and self._rate_hz:
+            self._due_s, self._start_s, self._rows = (self._start_s or 0.0) + self._rows / self._rate_hz, None, 0
+        self._has_heading = True
+        if opening_word(row) == "x0":
+            self._start_s = next((number(cell) for cell in row[1:] if is_number(cell)), None)
+
+    def breaks(self, rows: int) -> bool:
+        """Whether these rows come after a heading that does not show them to follow on."""
+        had_heading, self._has_heading, self._rows = self._has_heading, False, self._rows + rows
+        if self._start_s is None or self._due_s is None or not self._rate_hz:
+            return had_heading
+        return had_heading and abs(self._start_s - self._due_s) * self._rate_hz > 0.5
+
+
 def _read_table(
     lines: Iterator[str], layout: Table, store: Store, column: str | None, needs_rate: bool, progress: Progress | None
 ) -> None:
@@ -139,14 +162,18 @@ def _read_table(
         clock.next_trace()
 
     values, clock = _choose(layout, column, store.capture), Clock(needs_rate)
-    scale = layout.volts_scale(values[0])
+    scale, blocks = layout.volts_scale(values[0]), _Blocks(layout.stated.rate_hz)
     for batch in _batches(lines, layout, values + ([] if layout.time is None else [layout.time]), store.capture):
-        if batch is None:
-            next_trace()
+        if isinstance(batch, list):
+            blocks.note_heading(batch)
         elif len(batch) and layout.time is None:
+            if blocks.breaks(len(batch)):
+                next_trace()
             store.add(batch[:, : len(values)] * scale)
         elif len(batch):
             batch[:, -2] *= np.sign(layout.time_scale)
+            if blocks.breaks(len(batch)) and not clock.follows_on(batch[0, -2]):
+                next_trace()
             for place, part in enumerate(np.split(batch, clock.breaks(batch[:, -2], batch[:, -1]))):
                 if place:
                     next_trace()
