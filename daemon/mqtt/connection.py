@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
@@ -17,6 +17,9 @@ from paho.mqtt.properties import Properties
 from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.dsp.errors import InputError
 
+if TYPE_CHECKING:
+    from gridsniff.daemon.mqtt.websocket import Bridge
+
 _REFUSALS = {
     "Bad user name or password": "the broker refused the username or password",
     "Not authorized": "the broker refused the login: not authorised; check the username, password or client certificate",
@@ -24,6 +27,8 @@ _REFUSALS = {
 }
 _PLAIN_ADVICE = " An MQTT 3.1.1 broker with no retain, or QoS 0 only, needs retain = false or qos = 0"
 UNANSWERED = "no CONNACK"
+_WEBSOCKET_PORT = "that port speaks HTTP, so it is probably the broker's WebSocket; start the url with ws:// or wss://"
+_ANSWER_S = 1.5
 _SESSION_S = 30 * 86400
 _LASTING_WINDOW = 10_000
 _CERTIFICATE_ADVICE = "check cert_file and key_file, and that the broker trusts their issuer"
@@ -72,8 +77,6 @@ def _explain(fault: Exception) -> str:
         return f"the broker's certificate is not trusted ({fault.verify_message}); check ca_file, the host name and the clock"
     if isinstance(fault, ssl.SSLError) and "ALERT" in str(fault.reason):
         return f"the broker refused the TLS handshake ({fault.reason}); {_CERTIFICATE_ADVICE}"
-    if isinstance(fault, paho.WebsocketConnectionError):
-        return "the WebSocket handshake failed; check the url's port and path"
     if isinstance(fault, ssl.SSLError | ConnectionResetError):
         return "the TLS handshake failed; does the broker speak TLS on this port, and want a client certificate?"
     if isinstance(fault, socket.gaierror | UnicodeError):
@@ -91,12 +94,14 @@ class Connection:
         self.events: deque[Event] = deque()
         self._accepted = False
         self._socket_error = ""
+        self._answered = threading.Event()
+        self._bridge: Bridge | None = None
         self.client = paho.Client(
             CallbackAPIVersion.VERSION2,
             offer.client_id,
             clean_session=None if offer.version_5 else not offer.lasting,
             protocol=paho.MQTTv5 if offer.version_5 else paho.MQTTv311,
-            transport="websockets" if settings.websocket_path else "tcp",
+            transport="unix" if settings.websocket_path else "tcp",
             reconnect_on_failure=False,
             manual_ack=offer.lasting,
         )
@@ -125,8 +130,7 @@ class Connection:
 
     def _socket(self) -> socket.socket | None:
         opened = self.client.socket()
-        beneath = getattr(opened, "_socket", opened)  # a WebSocket's
-        return beneath if isinstance(beneath, socket.socket) else None
+        return opened if isinstance(opened, socket.socket) else None
 
     def _session(self) -> dict[str, Any]:
         if not (self._offer.lasting and self._offer.version_5):
@@ -139,22 +143,41 @@ class Connection:
         try:
             if self._settings.user:
                 self.client.username_pw_set(self._settings.user, self._settings.read_password())
-            if context := self._settings.tls_context():
+            context, (host, port) = self._settings.tls_context(), self._settings.address
+            if self._settings.websocket_path:
+                from gridsniff.daemon.mqtt.websocket import Bridge
+
+                self._bridge = Bridge(self._settings, context)
+                host = self._bridge.address
+            elif context:
                 self.client.tls_set_context(context)
-            if path := self._settings.websocket_path:
-                self.client.ws_set_options(path)
-            self.client.connect(*self._settings.address, keepalive=self._settings.keepalive_s, **self._session())
-            if opened := self._socket():
+            self.client.connect(host, port, keepalive=self._settings.keepalive_s, **self._session())
+            if not self._bridge and (opened := self._socket()):
                 opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self.client.loop_start()
+            if not self._answered.wait(_ANSWER_S) and self._speaks_http():
+                self._post(Closed(_WEBSOCKET_PORT))
         except (OSError, InputError, ValueError) as fault:
             self._post(Closed(_explain(fault)))
+
+    def _speaks_http(self) -> bool:
+        """Asked only of a port that gives MQTT no answer."""
+        if self._bridge:
+            return False
+        (host, port), context = self._settings.address, self._settings.tls_context()
+        with suppress(OSError), socket.create_connection((host, port), _ANSWER_S) as plain:
+            probe = context.wrap_socket(plain, server_hostname=host) if context else plain
+            with probe:
+                probe.sendall(b"GET / HTTP/1.1\r\nHost: broker\r\nConnection: close\r\n\r\n")
+                return probe.recv(5) == b"HTTP/"
+        return False
 
     def _on_log(self, client: paho.Client, userdata: Any, level: int, text: str) -> None:
         if level == paho.MQTT_LOG_ERR:  # the only place where paho tells why a socket failed
             self._socket_error = text
 
     def _on_connect(self, client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
+        self._answered.set()
         if reason.is_failure:
             words = _REFUSALS.get(str(reason), f"the broker refused the connection: {reason}")
             self._post(Closed(words, str(reason)))
@@ -166,11 +189,15 @@ class Connection:
             self._post(Connected(window, largest, retain, qos, flags.session_present))
 
     def _on_disconnect(self, client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
+        was_answered = self._answered.is_set()
+        self._answered.set()
         if self._accepted:
             told = f": {reason}" if flags.is_disconnect_packet_from_server else ""
             self._post(Closed(_REFUSALS.get(str(reason), f"the connection to the broker was lost{told}")))
         elif "ALERT" in self._socket_error:
             self._post(Closed(f"the broker refused the client certificate, or wants one; {_CERTIFICATE_ADVICE}"))
+        elif not was_answered and (not self._offer.version_5 or self._settings.protocol == "5") and self._speaks_http():
+            self._post(Closed(_WEBSOCKET_PORT))
         else:
             hint = (
                 f"it may want a client certificate: {_CERTIFICATE_ADVICE}."
@@ -189,16 +216,21 @@ class Connection:
         """Returns at once unless polite. An impolite end lets the broker publish the last will."""
 
         def end() -> None:
+            self._answered.set()
             self._opener.join()
             if politely:
                 self.client.disconnect()
             elif beneath := self._socket():
+                if self._bridge:
+                    self._bridge.cut()
                 with suppress(OSError):
                     socket.socket.shutdown(beneath, socket.SHUT_RDWR)  # beneath TLS, which another thread is using
             with suppress(AttributeError):  # paho's thread may clear its own handle meanwhile
                 self.client.loop_stop()
             if opened := self.client.socket():
                 opened.close()
+            if self._bridge:
+                self._bridge.drain()
             # Break the cycle through the callbacks, so that paho's wake-up sockets close now.
             self.client.on_connect = self.client.on_disconnect = self.client.on_log = None
             self.client.on_publish = self.client.on_subscribe = self.client.on_message = None
