@@ -7,9 +7,10 @@ from gridsniff.daemon.bench.inputs import InputOptions
 from gridsniff.daemon.records.envelope import to_json
 from gridsniff.daemon.signals.checking import MALFORMED, check_record
 from gridsniff.daemon.signals.replaying import LogReplay
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import AUTO, DEFAULT_SIGNAL, SIGNALS
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.text import counted
 from gridsniff.dsp.units import millionths
 from gridsniff.hw.captures import datagrams
 from gridsniff.hw.captures.frames import FrameLog, from_columns
@@ -38,6 +39,7 @@ def _packet_line(packet: Packet, first_s: float) -> Fields:
 class Log:
     def __init__(self, given: Input, inputs: InputOptions, trusts_records: bool = False) -> None:
         """With `trusts_records`, a whole frame record is passed on as it is: one with withheld bytes cannot be read again."""
+        inputs = inputs.for_signal(DEFAULT_SIGNAL) if inputs.signal == AUTO else inputs  # each frame names its own
         if not SIGNALS[inputs.signal].part("replay", "Replay"):
             raise InputError(f"it is a log of frames, which --signal {inputs.signal} cannot take; leave that out")
         for option in ("rate_hz", "center_hz", "column", "inverted"):
@@ -82,10 +84,13 @@ class Log:
                 yield line
         if log.unreadable:
             is_cut = log.is_cut and log.first_unreadable == log.line_number > 1
-            self.skipped = f"{log.unreadable} lines were skipped, the first being line {log.first_unreadable}: " + (
-                "the file is cut short there"
-                if is_cut
-                else "each line must be a PDU in hex, or a JSON record with an mpdu"
+            self.skipped = (
+                f"{counted(log.unreadable, 'line was', 'lines were')} skipped, the first being line {log.first_unreadable}: "
+                + (
+                    "the file is cut short there"
+                    if is_cut
+                    else "each line must be a PDU in hex, or a JSON record with an mpdu"
+                )
             )
 
     def _from_packets(self) -> Iterator[Fields]:
@@ -104,7 +109,7 @@ class Log:
         if others and not self._replays:
             held = ", ".join(f"{what} ({count})" for what, count in others.most_common(5))
             raise InputError(
-                f"it holds no PRIME or G3 frames, but {others.total()} other packets: {held}. "
+                f"it holds no PRIME or G3 frames, but {counted(others.total(), 'other packet')}: {held}. "
                 "Capture the UDP port to which the concentrator mirrors its PDUs, or G3 as IEEE 802.15.4"
             )
 

@@ -10,6 +10,7 @@ from gridsniff.daemon.bench import pluto_filter
 from gridsniff.daemon.cli.common import DECIBELS, HERTZ, PATH, RATE, json_option, number_type
 from gridsniff.daemon.config.extras import require_extra
 from gridsniff.daemon.config.validation import checked
+from gridsniff.daemon.records.files import writing
 from gridsniff.daemon.records.terminal import tell
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.units import format_hz, parse_hz
@@ -81,7 +82,8 @@ def command(
         f"ripple {design.ripple_db:.2f} dB, attenuation {design.attenuation_db:.1f} dB"
     )
     if out:
-        out.write_text(fir.text())
+        with writing(out):
+            out.write_text(fir.text())
     elif not (uri or plot):
         print(fir.text(), end="")
     measured = None

@@ -16,12 +16,12 @@ from gridsniff.daemon.node.config import with_offset_search
 from gridsniff.daemon.records.envelope import Envelope
 from gridsniff.daemon.records.pipeline import Pipeline
 from gridsniff.daemon.records.terminal import report, stop_event
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import DECODERS, DEFAULT_SIGNAL
 from gridsniff.hw.drivers import open_source
 
 
 @click.command()
-@signal_option
+@signal_option(DEFAULT_SIGNAL)
 @click.option("--out", "outputs", multiple=True, metavar="PATH", help=OUTPUT_HELP)
 @click.option("--seconds", type=SECONDS, help="[default: until Ctrl-C]")
 @json_option
@@ -37,9 +37,10 @@ def command(
 ) -> None:
     """Decode live from a device, with no service and no broker."""
     driver, settings = choose_device(config_path, name, device, signal)
-    chosen, stop = SIGNALS[signal], stop_event()
+    chosen, stop = DECODERS[signal], stop_event()
     with ExitStack() as stack:
         outlet = Outlet(chosen, outputs, stack, as_json)
+        outlet.start()
         chosen.compile()
         options = chosen.options(**with_offset_search(chosen.options, settings, {}))
         pipeline = Pipeline(chosen.make_decoder(options, live=True), Envelope(host_name(), driver, signal))

@@ -15,11 +15,12 @@ from gridsniff.daemon.monitor.filters import Filter
 from gridsniff.daemon.monitor.watching import Destinations, follow
 from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.records.envelope import TOPICS
-from gridsniff.daemon.records.exports import FORMATS, check_output
+from gridsniff.daemon.records.exports import FORMATS, check_output, suffix_of
 from gridsniff.daemon.records.terminal import stop_event, tell
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.text import parse_address
 
+_ADDRESS = re.compile(r"\d{1,3}:\d{1,5}|[0-9a-fA-F]{4}|[0-9a-fA-F]{16}")
 _KINDS = (*TOPICS, "status")
 
 
@@ -121,6 +122,19 @@ def command(
         )
     for path in outputs:
         check_output(path, tuple(FORMATS))
+    has_frames = not kinds or bool({"all", "frame"} & set(kinds))
+    if not has_frames and (
+        types or addresses or subnets or integrities or {".csv", ".pcapng"} & set(map(suffix_of, outputs))
+    ):
+        raise InputError("--type, --address, --sna, --integrity, .csv and .pcapng are for frames; add --kind frame")
+    if odd := [one for one in addresses if not _ADDRESS.fullmatch(one)]:
+        raise InputError(
+            f"--address takes PRIME's SID:LNID, like 0:1234, or G3's hex address, like 002a, and not {odd[0]!r}. "
+            "The page's search gives the address of a serial"
+        )
+    addresses = tuple(
+        ":".join(str(int(part)) for part in one.split(":")) if ":" in one else one.lower() for one in addresses
+    )
     subnets = tuple(parse_address(subnet).hex(":") for subnet in subnets)
     wanted = Filter(
         _KINDS if "all" in kinds else kinds or ("frame",), tuple(map(str.lower, types)), addresses, subnets, integrities

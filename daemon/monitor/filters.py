@@ -28,10 +28,10 @@ class Filter:
                 [
                     mac.get("sender"),
                     mac.get("destination"),
-                    *(f"{packet['sid']}:{packet['lnid']}" for packet in packets),
+                    *(f"{packet.get('sid')}:{packet.get('lnid')}" for packet in packets),
                 ],
             ),
             (self.subnets, [mac.get("sna")]),
-            (self.integrities, [record["integrity"]]),
+            (self.integrities, [record.get("integrity")]),
         )
         return all(not wanted or any(value in wanted for value in found) for wanted, found in tests)

@@ -16,7 +16,7 @@ from gridsniff.daemon.records.envelope import TOPICS
 from gridsniff.dsp.errors import InputError
 
 _Receipt = tuple[Client, int, int]  # with the message's id and QoS
-_MOST_QUEUED = 20_000
+_MOST_QUEUED, _MOST_QUEUED_BYTES = 20_000, 16 << 20
 _FILTERS_A_PACKET = 8  # AWS IoT's limit
 _STATE = {"availability": ("availability",), "status": ("status", "status/part/+"), "topology": ("+/topology/#",)}
 
@@ -45,7 +45,7 @@ class Subscriber:
         self._messages: deque[tuple[_Receipt, str, bytes, bool]] = deque()  # paho's own objects take ten times the room
         self._unacknowledged: list[_Receipt] = []
         self._news = threading.Event()
-        self._unanswered = 0
+        self._unanswered = self._bytes_in = self._bytes_out = 0  # each count of bytes is one thread's to change
         client_id = settings.client_id or lasting_id or f"gridsniff-watch-{secrets.token_hex(4)}"
         self.link = Link(settings, client_id, self._news.set, lasting=self._lasting, on_message=self._on_message)
         self.caveat: str | None = None
@@ -55,8 +55,9 @@ class Subscriber:
         return self.link.connected and not self._unanswered
 
     def _on_message(self, client: Client, userdata: Any, message: MQTTMessage) -> None:
-        while len(self._messages) >= _MOST_QUEUED:  # unacknowledged, the rest waits at the broker
-            time.sleep(0.01)
+        while len(self._messages) >= _MOST_QUEUED or self._bytes_in - self._bytes_out >= _MOST_QUEUED_BYTES:
+            time.sleep(0.01)  # unacknowledged, the rest waits at the broker
+        self._bytes_in += len(message.payload)
         try:
             topic = message.topic.removeprefix(self._prefix + "/")
         except UnicodeError:
@@ -98,6 +99,7 @@ class Subscriber:
                 self._unanswered -= 1
         for _ in range(min(most, len(self._messages))):
             receipt, topic, payload, is_retained = self._messages.popleft()
+            self._bytes_out += len(payload)
             if self._lasting and receipt[2]:
                 self._unacknowledged.append(receipt)
             yield topic, payload, is_retained

@@ -1,9 +1,30 @@
 """Writing files so that a power cut does no harm, and keeping a folder under a cap."""
 
+import errno
 import os
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from gridsniff.dsp.errors import InputError
+
+_ADVICE = {
+    errno.ENOSPC: "No space left on device; free some, or write elsewhere",
+    errno.EPIPE: "Broken pipe: the program that was reading it has left",
+}
+
+
+@contextmanager
+def writing(path: object) -> Iterator[None]:
+    """A failed write does not say which file it was for."""
+    try:
+        yield
+    except OSError as fault:
+        if fault.filename:
+            raise
+        advice = _ADVICE.get(fault.errno or 0, f"{fault.strerror or fault}")
+        raise InputError(f"cannot write {'the standard output' if str(path) == '-' else path}: {advice}") from fault
 
 
 def write_atomically(path: Path, content: bytes) -> None:

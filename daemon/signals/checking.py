@@ -31,11 +31,14 @@ def check_record(record: Fields) -> None:
         raise TypeError("offset_s")
     text = text_for(record)
     text.line(record)
+    if not isinstance(record.get("time") or "", str):
+        raise TypeError("time")
     if kind == "frame":
         phy, quality, mac = (record.get(name) or {} for name in ("phy", "quality", "mac"))
-        if not all(isinstance(section, dict) for section in (phy, quality, mac, (mac.get("packets") or [mac])[0])):
+        if not all(isinstance(section, dict) for section in (phy, quality, mac, *(mac.get("packets") or ()))):
             raise TypeError("section")
         text.packet(record)
+        text.columns(record)
         withheld = record.get("withheld_bytes", 0)
         if record.get("mpdu") == "" or type(withheld) is not int or not 0 <= withheld <= _MOST_WITHHELD:
             raise ValueError("mpdu")
