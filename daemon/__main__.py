@@ -1,3 +1,3 @@
-from gridsniff.daemon.cli.main import main
+from gridsniff.daemon.cli.entry import main
 
 main()

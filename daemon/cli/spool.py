@@ -15,6 +15,7 @@ from gridsniff.daemon.node.state_dir import lock
 from gridsniff.daemon.records.exports import FORMATS, Export, check_output
 from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.text import counted
 
 
 @click.command()
@@ -42,10 +43,11 @@ def command(config_path: Path | None, as_json: bool, outputs: tuple[Path, ...], 
         print(json.dumps(summary))
         return
     print(
-        f"{summary['waiting']} records wait, in {summary['bytes'] / 1e6:.1f} MB; {summary['dropped']} have been dropped"
+        f"{counted(summary['waiting'], 'record waits', 'records wait')}, "
+        f"in {summary['bytes'] / 1e6:.1f} MB; {summary['dropped']} have been dropped"
     )
     if summary["waiting"]:
         kinds = ", ".join(f"{kind} {count}" for kind, count in summary["by_kind"].items())
         print(f"{kinds}; from {summary['oldest']} to {summary['newest']}")
     if discarding:
-        print(f"{summary['discarded']} records were discarded")
+        print(f"{counted(summary['discarded'], 'record was', 'records were')} discarded")

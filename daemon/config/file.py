@@ -1,7 +1,9 @@
 """Finds and parses the configuration file. Light enough for `status`."""
 
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +15,17 @@ from gridsniff.hw.captures.encoding import decode_text, without_guesses
 DEFAULT_PATH = Path("/etc/gridsniff/gridsniff.toml")
 DEFAULT_STATE_DIR = "/var/lib/gridsniff"
 _MAX_BYTES = 1 << 20
+
+
+def _hint(text: str, fault: str) -> str:
+    """Text that was copied from a page or a word processor has characters that only look right."""
+    lines, place = text.splitlines() or [""], re.search(r"at line (\d+)", fault)
+    line = lines[min(int(place[1]) if place else len(lines), len(lines)) - 1]
+    if set(line) & set("\u201c\u201d\u201e\u2018\u2019"):
+        return "replace the curly quotes with straight ones"
+    if odd := next((one for one in line if one != " " and unicodedata.category(one) in ("Zs", "Cf")), None):
+        return f"that line has a {unicodedata.name(odd).lower()} (U+{ord(odd):04X}); type a plain space in its place"
+    return 'text needs "quotes" around it'
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -27,8 +40,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads("\n".join(text.splitlines()))
     except (tomllib.TOMLDecodeError, RecursionError) as fault:
-        hint = "replace the curly quotes with straight ones" if "\u201c" in text else 'text needs "quotes" around it'
-        raise InputError(f"{path} is not valid TOML: {fault}; {hint}") from None
+        raise InputError(f"{path} is not valid TOML: {fault}; {_hint(text, str(fault))}") from None
 
 
 def _guessed_keys(value: object, key: str) -> Iterator[str]:

@@ -28,6 +28,12 @@ def _advice(fault: Mapping[str, Any], known: Iterable[str]) -> str:
         return "this key is required; add it"
     if fault["type"] == "tuple_type":
         return 'must be a list, like ["one", "two"]'
+    if (
+        fault["type"] == "literal_error"
+        and isinstance(fault["input"], str)
+        and fault["input"] in fault["ctx"]["expected"].replace(",", " ").split()
+    ):
+        return "this is a number; take the quotes away"
     return str(fault["msg"]).removeprefix("Value error, ").replace("Input should", "must")
 
 

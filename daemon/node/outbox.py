@@ -13,6 +13,7 @@ from gridsniff.daemon.node.recorder import Recorder
 from gridsniff.daemon.node.spool.queue import Spool
 from gridsniff.daemon.node.status_socket import TOPOLOGY, StatusServer
 from gridsniff.daemon.records.envelope import TOPICS, Envelope, to_json
+from gridsniff.daemon.signals.table import AUTO, DEFAULT_SIGNAL
 from gridsniff.dsp.stream import Fields
 
 
@@ -21,6 +22,7 @@ class Outbox:
         self._config, self._wake = config, wake
         self.spool = Spool(config.state_dir, round(config.spool.max_mb * 1e6), self.report_node)
         self.publisher, self.recorder = self._new_publisher(), Recorder(config.state_dir, config.history)
+        self._heard: dict[str, str] = {}  # the signal that each source last spoke of
         self._envelopes: dict[tuple[str, str], Envelope] = {}
         self._topologies: dict[str, bytes] = {}
         self._topology_server = StatusServer(config.state_dir, TOPOLOGY, b"{}")
@@ -48,6 +50,8 @@ class Outbox:
         name = f"{source}/{TOPICS.get(kind, kind)}"
         if kind in TOPICS:
             self.recorder.add(payload)
+        if kind == "metrics":
+            self._heard[source] = json.loads(payload).get("signal", DEFAULT_SIGNAL)
         if kind == "topology":
             self.publisher.retain(name, payload)
             self._topologies[source] = b"%s:%s" % (json.dumps(source).encode(), payload)
@@ -62,9 +66,8 @@ class Outbox:
 
     def report(self, source: SourceConfig, event: str, details: Fields) -> None:
         log_event(details.get("about", source.name), event, {key: details[key] for key in details if key != "about"})
-        envelope = self._envelopes.setdefault(
-            (source.name, source.signal), Envelope(self._config.node, source.name, source.signal)
-        )
+        signal = self._heard.get(source.name, DEFAULT_SIGNAL) if source.signal == AUTO else source.signal
+        envelope = self._envelopes.setdefault((source.name, signal), Envelope(self._config.node, source.name, signal))
         envelope.clock_synced = host.clock_synced()
         record = envelope.wrap("event", {"event": event, **details}, time.time())
         self.publish(source.name, "event", to_json(record).encode())

@@ -1,10 +1,9 @@
-"""The service on a twentieth of a core, on a line whose every frame wants the coherent detector.
+"""The service on too small a share of a core, on a line whose every frame wants the coherent detector.
 
-A processor that is fast enough for that never sheds, and so misses "status says so". ARGS=30 gives it a thirtieth.
+The share is four fifths of what the service takes when it is left alone, so that any processor has to shed.
 """
 
 import signal
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -18,19 +17,19 @@ from tests.support import lines
 from tests.support.broker import Mosquitto
 from tests.support.node import Node
 
-SHARE, SECONDS = 1 / (int(sys.argv[1]) if sys.argv[1:] else 20), 90
+SECONDS, FREE_S = 90, 15
 
 
 def cpu_s(family):
     return sum(sum(process.cpu_times()[:2]) for process in family)
 
 
-def throttle(family, seconds):
+def throttle(family, seconds, allowed):
     """As a cgroup's quota does: the processes are stopped until they are back within their share. Returns that share."""
     start_s, before_s = time.monotonic(), cpu_s(family)
     while time.monotonic() - start_s < seconds:
         time.sleep(0.01)
-        if (owed_s := (cpu_s(family) - before_s) / SHARE - (time.monotonic() - start_s)) > 0:
+        if (owed_s := (cpu_s(family) - before_s) / allowed - (time.monotonic() - start_s)) > 0:
             for process in family:
                 process.send_signal(signal.SIGSTOP)
             time.sleep(owed_s)
@@ -47,7 +46,10 @@ with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name)) as broker:
     with Node(Path(name), broker.url, playing, {"metrics_interval_s": 10}) as node:
         node.until_sniffing()
         main = psutil.Process(node.process.pid)
-        share = throttle([main, *main.children()], SECONDS)
+        family = [main, *main.children()]
+        time.sleep(3)
+        needed = throttle(family, FREE_S, 1.0)
+        share = throttle(family, SECONDS, 0.8 * needed)
         source = node.status()["sources"][0]
 metrics = source["metrics"]
 decoded_s = metrics["offset_s"]
@@ -63,5 +65,5 @@ row(
 conclude(
     status_says_so=source["shedding"],
     nothing_dropped=not source["dropped_samples"] and not source["restarts"],
-    keeps_up=decoded_s > SECONDS - 15,
+    keeps_up=decoded_s > SECONDS + FREE_S - 15,
 )

@@ -159,7 +159,7 @@ class Spool:
         self._commit(store, [], self._done)
         saved = store.count(through=rescue.boundary)
         self._counters |= Counter({name: rescue.counters[name] for name in LOSSES})
-        self._counters["dropped_damaged"] += (lost := rescue.lost(saved))
+        self._counters["dropped_damaged"] += (lost := rescue.lost(saved)) or 0
         self._salvage, self._done, self._taken, self._on_disk = None, set(), 0, store.count()
         kept = rescue.finish()
         self._commit(store, [], set())
@@ -228,7 +228,10 @@ class Spool:
             self._forget(entry.sequence)
         elif self._salvage or self._disk_first <= entry.sequence <= self._disk_last:
             self._done.add(entry.sequence)
-            self._on_disk -= not self._salvage
+            if self._salvage:
+                self._salvage.delivered += 1
+            else:
+                self._on_disk -= 1
 
     def _commit(self, store: Store, new: list[Entry], done: set[int]) -> int:
         marks = {"last": self._last, "salvage_below": self._salvage.boundary if self._salvage else 0}

@@ -96,7 +96,7 @@ class Salvage:
     def __init__(self, path: Path, error: str = "a salvage was cut off", expected: int | None = None) -> None:
         """`expected` is how many entries there should be, if that is known."""
         self._path, self.error, self._expected = path, error, expected
-        self._spans: dict[int, tuple[int, int]] = {}  # by series
+        self.delivered = 0  # acknowledged since the damage was found
         self.boundary = 0  # above every sequence number in the wrecks
         self.overflowed = 0  # saved, and then dropped to fit the cap
         self.counters: Counter[str] = Counter()
@@ -108,20 +108,14 @@ class Salvage:
     def _all_survivors(self) -> Iterator[entries.Entry]:
         for wreck in wrecks(self._path):
             counters = _read_counters(wreck)
-            self.counters |= Counter(counters)
-            for entry in _survivors(wreck, counters.get("done", 0)):
-                series = entry.sequence >> _SERIES_BITS
-                first, last = self._spans.get(series, (entry.sequence, entry.sequence))
-                self._spans[series] = min(first, entry.sequence), max(last, entry.sequence)
-                yield entry
+            for name, count in counters.items():
+                self.counters[name] = max(count, self.counters[name])
+            yield from _survivors(wreck, counters.get("done", 0))
 
-    def lost(self, saved: int) -> int:
-        """Where the wreck's own count is gone too, only the holes in the numbering show."""
-        expected = self.counters["waiting"] if self._expected is None else self._expected
-        for series, (first, last) in () if expected else self._spans.items():
-            noted = self.counters["last"] * (self.counters["last"] >> _SERIES_BITS == series)
-            expected += max(last, noted) - first + 1
-        return max(0, expected - saved - self.overflowed)
+    def lost(self, saved: int) -> int | None:
+        """None where the wreck's own count is gone too. Holes in the numbering tell nothing: most were delivered."""
+        expected = self.counters.get("waiting") if self._expected is None else self._expected
+        return None if expected is None else max(0, expected - saved - self.overflowed - self.delivered)
 
     def finish(self) -> Path | None:
         """Returns where the newest wreck is kept."""
