@@ -14,6 +14,16 @@ IMPULSE_DECAY_S = 15e-6
 
 
 @dataclass(frozen=True)
+class NoiseSource:
+    """One of the kinds in sim/noise.py."""
+
+    kind: str
+    level_db: float | None = None  # over the white floor in the signal's band; None for the kind's usual one
+    since_s: float = 0.0
+    until_s: float = math.inf
+
+
+@dataclass(frozen=True)
 class Impairments:
     """Levels are in dB against the signal's mean power."""
 
@@ -25,6 +35,8 @@ class Impairments:
     offset_hz: float = 0.0
     mains_hz: float = 50.0
     swell_db: float = 0.0  # the noise is so much higher for a fifth of each half-cycle
+    sources: tuple[NoiseSource, ...] = ()  # on a power line
+    mains_drift_hz: float = 0.0  # for those, the mains wanders this far either way
 
 
 CLEAN = Impairments()

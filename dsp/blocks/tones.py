@@ -4,6 +4,7 @@ import numpy as np
 
 from gridsniff.dsp.blocks import fft
 from gridsniff.dsp.blocks.buffer import SampleBuffer
+from gridsniff.dsp.blocks.phasors import phasors
 from gridsniff.dsp.blocks.power import trimmed_mean
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, load, power, store, total, where_above
@@ -43,19 +44,18 @@ def _mark_tones(spectrum: Array, marked: Array) -> int:
 
 def without_sinusoids(rows: Array, period: int, most: int = 8) -> Array:
     """Fit and subtract the sinusoids that stand out of noise. Rows start `period` samples apart."""
-    times = (period * np.arange(len(rows))[:, None] + np.arange(rows.shape[1])).astype(np.float32)
-    spread = np.zeros((len(rows), period), np.complex64)
-    size = 2 << (spread.size - 1).bit_length()
+    count, width = rows.shape
+    size = 2 << (count * period - 1).bit_length()
+    spread = np.zeros(size, np.complex64)
     for _ in range(most):
-        spread[:, : rows.shape[1]] = rows
-        heights = np.abs(np.fft.fft(spread.ravel(), size, norm="ortho"))
+        spread[: count * period].reshape(count, period)[:, :width] = rows
+        heights = np.abs(fft.transform(spread, fft.flat(size, size**-0.5)))
         peak = int(heights.argmax())
         before, here, after = heights.take([peak - 1, peak, peak + 1], mode="wrap").tolist()
         if here * here * size <= _SINUSOID * np.vdot(rows, rows).real:
             break
         cycles = (peak + (after - before) / (4 * here - 2 * (before + after) + 1e-30)) / size
-        angles = np.float32(2 * np.pi * ((cycles + 0.5) % 1 - 0.5)) * times
-        wave = np.cos(angles) + 1j * np.sin(angles)
+        wave = phasors(0.0, 2 * np.pi * cycles, count * period).reshape(count, period)[:, :width]
         rows = rows - wave * (np.vdot(wave, rows) / rows.size)
     return rows
 
@@ -125,7 +125,7 @@ class ToneRemover:
         np.concatenate(pieces, out=room[len(self._held) :])
         count = self.clean(room)
         if count and self._is_first:
-            room[: count - HOP], count, self._is_first = room[HOP:count], count - HOP, False
+            room[:-HOP], count, self._is_first = room[HOP:], count - HOP, False
         buffer.claim(count)
         return count
 

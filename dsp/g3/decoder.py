@@ -95,7 +95,7 @@ class G3Decoder(LineDecoder[DecodedHeader, Frame]):
             "masked_carriers": params.CARRIERS - len(decoded.carriers),
         }
         if payload:
-            phy |= {"coherent": header.coherent, "tone_map": header.tone_map}
+            phy |= {"coherent": header.coherent, "tone_map": header.tone_map, "pdc": header.pdc}
             self._learn(frame, payload, measured["margin_db"])
             self._tally.coherent_frames += payload.passes > 0
         else:
@@ -103,6 +103,9 @@ class G3Decoder(LineDecoder[DecodedHeader, Frame]):
         times = offset_s, self._clock.listened_s(offset_s), self._time_at(offset_s)
         mpdu, response = payload.mpdu if payload else header.answers, partial(channel_response, decoded.line.gain)
         return self._analyser.hear(HeardFrame(mpdu, *times, phy, measured, response))
+
+    def flush(self) -> list[Record]:
+        return super().flush() + self._analyser.flush(round(self._clock.now_s, 6))
 
     def shed(self, shedding: bool) -> None:
         """Leaves out the coherent detector."""

@@ -36,3 +36,8 @@ def channel_response(gain: Array) -> list[float]:
     powers = np.vecdot(parts, parts).real.tolist()
     mean = sum(powers) / RESPONSE_PARTS + 1e-30
     return [10 * math.log10((power + 1e-30) / mean) for power in powers]
+
+
+def is_silent(carriers: Array, gain: Array) -> bool:
+    """Whether a payload's symbols are over 12 dB weaker than its header led them to be."""
+    return bool(16 * np.vdot(carriers, carriers).real < len(carriers) * np.vdot(gain, gain).real)

@@ -1,65 +1,76 @@
-"""Tells when a tone comes or goes, and when the floor moves for good. It is given one reading after another."""
+"""Tells when an interferer comes or goes, and when the floor moves for good. It is given one reading after another."""
 
 import math
 from dataclasses import dataclass
 
-from gridsniff.dsp.line.spectrum import Tone
+from gridsniff.dsp.line.sources import Source
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.units import decibels
 
 STAYS_HEIGHT, _COMES_HEIGHT = 2.0, 4.0
 _SAME_HZ = 700.0
 _COMES_AFTER, _GOES_AFTER = 2, 2  # readings
-_MOST_TONES = 16
+_MOST_SOURCES = 16
 _FLOOR_DB, _FLOOR_S = 4.0, 15.0
 
 
 @dataclass
 class _Interferer:
-    tone: Tone
+    source: Source
     since_s: float  # of its coming, and then of its going
     at_start: bool
     seen: int = 0
     missed: int = 0
 
 
+def is_same(one: Source, other: Source) -> bool:
+    reach_hz = {"tone": _SAME_HZ, "wandering": 3e3}.get(one.kind, math.inf)
+    return one.kind == other.kind and abs(one.frequency_hz - other.frequency_hz) < reach_hz
+
+
+def describe(source: Source, floor: float) -> Fields:
+    """`loss_db` is how far it raises the mean noise in the band."""
+    return {
+        "kind": source.kind,
+        **source.figures,
+        "level_db": decibels(source.power),
+        "loss_db": decibels(1 + source.in_band / floor),
+    }
+
+
+def _event(name: str, source: Source, floor: float) -> Fields:
+    described = describe(source, floor)
+    loss_db = -described["loss_db"] + 0.0 if name == "interferer_went" else described["loss_db"]
+    figures = {"frequency_hz": round(source.frequency_hz), "level_db": described["level_db"], "loss_db": loss_db}
+    return {"event": name, **figures, "interferer": described}
+
+
 class Changes:
-    def __init__(self, band_hz: tuple[float, float]) -> None:
-        self._band_hz = band_hz
+    def __init__(self) -> None:
         self._interferers: list[_Interferer] = []
         self._floor: float | None = None
         self._moved: list[tuple[float, float]] = []
 
-    def _tone_event(self, name: str, tone: Tone, floor: float) -> Fields:
-        in_band = self._band_hz[0] <= tone.frequency_hz <= self._band_hz[1]
-        loss_db = round(10 * math.log10(1 + tone.power / floor), 1) if in_band else 0.0
-        figures = {"frequency_hz": round(tone.frequency_hz), "level_db": decibels(tone.power)}
-        return {"event": name, **figures, "loss_db": -loss_db + 0.0 if name == "interferer_went" else loss_db}
-
-    def _follow_tones(self, start_s: float, floor: float, tones: list[Tone]) -> list[tuple[float, Fields]]:
-        events, unclaimed = [], tones[:]
+    def _follow_sources(self, start_s: float, floor: float, sources: list[Source]) -> list[tuple[float, Fields]]:
+        events, unclaimed = [], sources[:]
         for one in self._interferers[:]:
-            tone = next((tone for tone in unclaimed if abs(tone.frequency_hz - one.tone.frequency_hz) < _SAME_HZ), None)
-            if tone:
-                unclaimed.remove(tone)
-                one.tone, one.seen, one.missed = (
-                    tone if not one.missed and tone.power > one.tone.power / 2 else one.tone,
-                    one.seen + 1,
-                    0,
-                )
+            if source := next((source for source in unclaimed if is_same(source, one.source)), None):
+                unclaimed.remove(source)
+                one.source = source if not one.missed and source.power > one.source.power / 2 else one.source
+                one.seen, one.missed = one.seen + 1, 0
                 if one.seen == _COMES_AFTER:
-                    name = "interferer_found" if one.at_start else "interferer_came"
-                    events.append((one.since_s, self._tone_event(name, tone, floor)))
+                    events.append(
+                        (one.since_s, _event("interferer_found" if one.at_start else "interferer_came", source, floor))
+                    )
                 continue
             one.since_s, one.missed = one.since_s if one.missed else start_s, one.missed + 1
             if one.missed >= _GOES_AFTER or one.seen < _COMES_AFTER:
                 self._interferers.remove(one)
-                events += [(one.since_s, self._tone_event("interferer_went", one.tone, floor))] * (
-                    one.seen >= _COMES_AFTER
-                )
-        for tone in unclaimed:
-            if tone.height > _COMES_HEIGHT and len(self._interferers) < _MOST_TONES:
-                self._interferers.append(_Interferer(tone, start_s, self._floor is None, 1))
+                if one.seen >= _COMES_AFTER:
+                    events.append((one.since_s, _event("interferer_went", one.source, floor)))
+        for source in unclaimed:
+            if source.height > _COMES_HEIGHT and len(self._interferers) < _MOST_SOURCES:
+                self._interferers.append(_Interferer(source, start_s, self._floor is None, 1))
         return events
 
     def _follow_floor(self, start_s: float, floor: float) -> list[tuple[float, Fields]]:
@@ -79,6 +90,6 @@ class Changes:
         }
         return [(since_s, {"event": "noise_floor_moved", **figures})]
 
-    def follow(self, start_s: float, floor: float, tones: list[Tone]) -> list[tuple[float, Fields]]:
+    def follow(self, start_s: float, floor: float, sources: list[Source]) -> list[tuple[float, Fields]]:
         """Each event comes with the time at which its change began."""
-        return self._follow_tones(start_s, floor, tones) + self._follow_floor(start_s, floor)
+        return self._follow_sources(start_s, floor, sources) + self._follow_floor(start_s, floor)

@@ -79,14 +79,15 @@ class Envelope:
         self._rings[:, 0] = -1
         self._sums, self._floor, self._end = np.zeros(4), 0.0, 0
 
-    def add(self, start_s: float, samples: Array, idle: Array) -> None:
-        """`idle` has a flag for each cell of `samples`."""
+    def add(self, start_s: float, samples: Array, idle: Array) -> int:
+        """`idle` has a flag for each cell of `samples`. Returns how many impulses they hold."""
         first = round(start_s / self._cell_s)
         if abs(first - self._end) > 1:
             self._rings[np.arange(self._end, self._end + min((first - self._end) % (1 << 40), _RING)) % _RING] = -1, 0
-        joined = round(_JOINED_S * self._rate_hz)
+        joined, before = round(_JOINED_S * self._rate_hz), self._sums[1]
         self._floor = _scan(samples, idle, joined, self._floor, first, self._rings, self._sums)
         self._end = first + len(idle)
+        return int(self._sums[1] - before)
 
     def _line(self, values: Array, nominal_hz: float) -> tuple[float, float]:
         """The height of the strongest line at twice or four times the mains, and the mains frequency that it gives."""

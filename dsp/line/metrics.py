@@ -58,9 +58,9 @@ class Collisions:
 
 
 class Tally:
-    def __init__(self) -> None:
+    def __init__(self, listened_s: float = 0.0) -> None:
         self.failures: Counter[str] = Counter()
-        self.listened_s = self.busy_s = 0.0
+        self.listened_s, self.busy_s = listened_s, 0.0
         self.coherent_frames = 0
         self.collisions = Collisions()
         self._by_scheme: Counter[str] = Counter()

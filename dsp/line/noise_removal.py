@@ -1,18 +1,19 @@
-"""The stage between the front end and the search for preambles. It takes out the noise that can be predicted."""
+"""The stage between the front end and the search for preambles. It removes steady tones, and then what repeats with the mains."""
 
 import numpy as np
 
 from gridsniff.dsp.blocks.buffer import SampleBuffer
 from gridsniff.dsp.blocks.tones import HOP, ToneRemover
+from gridsniff.dsp.line.periodic import PeriodicRemover
 from gridsniff.dsp.stream import Array
 
 
 class NoiseRemover:
     """For one contiguous segment. What it has finished is in `line`."""
 
-    def __init__(self, tones: ToneRemover, chunk: int, lead_in: int) -> None:
+    def __init__(self, tones: ToneRemover, periodic: PeriodicRemover, chunk: int, lead_in: int) -> None:
         """It works on about `chunk` samples at once."""
-        self.tones, self.line = tones, SampleBuffer(lead_in=lead_in)
+        self.tones, self.periodic, self.line = tones, periodic, SampleBuffer(lead_in=lead_in)
         self._least = chunk - HOP // 2  # a resampler keeps back a little of a whole chunk
         self._input: list[Array] = []
         self._count = 0
@@ -32,4 +33,7 @@ class NoiseRemover:
 
     def _work(self) -> int:
         pieces, self._input = self._input, []
-        return self.tones.onto(self.line, *pieces)
+        if count := self.tones.onto(self.line, *pieces):
+            # What the tone remover still holds lies just past the line's end.
+            self.periodic.clean(self.line.data[-count:], self.line.spare(self.periodic.reach))
+        return count

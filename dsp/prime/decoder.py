@@ -9,6 +9,7 @@ from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.line.carriers import channel_response
 from gridsniff.dsp.line.condition import LineCondition
 from gridsniff.dsp.line.decoder import LineDecoder
+from gridsniff.dsp.line.metrics import Tally
 from gridsniff.dsp.line.result import Failure
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import BY_FRAME_TYPE, CHOICES, USUAL, Conventions
@@ -53,31 +54,56 @@ class PrimeDecoder(LineDecoder[DecodedHeader, Frame]):
         self._offsets = OffsetFinder(adoption, max_offset_hz)
         self._demodulators: dict[int, Demodulator] = {}
         self._channels: list[ChannelListener] = []
+        self._in_use: list[int] = []  # the channels that have carried a frame
         self._doubtful: Counter[Conventions] = Counter()
         self._spread_starts_s: deque[float] = deque(maxlen=64)
 
+    def _counted_channels(self) -> list[int]:
+        """With `channels="auto"`, one that has carried no frame is listened to, and adds nothing to the figures."""
+        numbers = [channel.number for channel in self._channels]
+        return ([one for one in self._in_use if one in numbers] or numbers[:1]) if self._wanted == "auto" else numbers
+
     def _open(self, first: SampleBlock) -> None:
-        """The line's condition is measured on the first channel."""
         self._channels = []
         for number in tuning.choose(self._wanted, first.rate_hz, first.center_hz if first.is_complex else None):
             if number not in self._demodulators:
                 self._demodulators[number] = Demodulator(self.conventions, number, self._method)
-            middle_hz = tuning.channel_hz(number)
-            band_hz = middle_hz - BAND_HZ / 2, middle_hz + BAND_HZ / 2
-            self._condition = self._condition or LineCondition(band_hz, RATE_HZ, CELL)
-            condition = None if self._channels else self._condition
-            tapped = self._tap is not None
-            receiver = Receiver(self._demodulators[number], self._analyser.check, tapped, condition, self._chunk)
+            receiver = Receiver(self._demodulators[number], self._analyser.check, self._tap is not None, self._chunk)
             self._channels.append(ChannelListener(number, first, receiver, self._offsets))
-            if condition:
-                condition.begin(first, self._channels[0].front.recent.read)
+        self._measure_on(self._counted_channels()[0], first)
+
+    def _measure_on(self, number: int, first: SampleBlock) -> None:
+        """The line's condition is measured on one channel."""
+        band_hz = tuning.channel_hz(number) - BAND_HZ / 2, tuning.channel_hz(number) + BAND_HZ / 2
+        if not self._condition or self._condition.band_hz != band_hz:
+            self._condition = LineCondition(band_hz, RATE_HZ, CELL)
+        for channel in self._channels:
+            channel.receiver.silence.condition = self._condition if channel.number == number else None
+            if channel.number == number:
+                self._condition.begin(first, channel.front.recent.read)
+
+    def _on_its_own_channel(self, results: Iterable[Result], channel: ChannelListener) -> Iterator[Result]:
+        """Leaves out the failures of a channel that is not in use, which are only what leaks from another."""
+        held: list[Result] = []
+        for one in results:
+            held.append(one)
+            if isinstance(one.outcome, Frame) and channel.number not in self._in_use:
+                if not self._in_use and channel is not self._channels[0]:
+                    self._tally = Tally(self._tally.listened_s)
+                    self._measure_on(channel.number, channel.first)
+                self._in_use.append(channel.number)
+            if channel.number in self._counted_channels():
+                yield from held
+                held = []
 
     def _receive(self, samples: Array | None) -> list[Record]:
         records = []
         for channel in self._channels:
-            results = channel.finish() if samples is None else channel.process(samples)
-            records += self._records(self._noted(results), channel.number, len(self._channels))
-            self._tally.add_noise(channel.receiver.silence.readings)
+            results: Iterable[Result] = channel.finish() if samples is None else channel.process(samples)
+            results = self._on_its_own_channel(results, channel) if self._wanted == "auto" else results
+            records += self._records(self._noted(results), channel.number, len(self._counted_channels()))
+            if channel.number in self._counted_channels():
+                self._tally.add_noise(channel.receiver.silence.readings)
             channel.receiver.silence.readings.clear()
         return records
 

@@ -59,7 +59,7 @@ class ChannelListener:
     """For one contiguous segment."""
 
     def __init__(self, number: int, first: SampleBlock, receiver: Receiver, offsets: OffsetFinder) -> None:
-        self.number, self.receiver, self._first, self._offsets = number, receiver, first, offsets
+        self.number, self.receiver, self.first, self._offsets = number, receiver, first, offsets
         self.front = FrontEnd(
             first, tuning.channel_hz(number), RATE_HZ, PASS_HZ, bool(offsets.max_offset_hz or offsets.offset_hz)
         )
@@ -72,12 +72,12 @@ class ChannelListener:
 
     def _around(self, one: Result, before_s: float, after_s: float) -> Array:
         """Empty if it has been forgotten."""
-        start = round((one.position / RATE_HZ - before_s) * self._first.rate_hz)
-        count = round((before_s + after_s) * self._first.rate_hz)
+        start = round((one.position / RATE_HZ - before_s) * self.first.rate_hz)
+        count = round((before_s + after_s) * self.first.rate_hz)
         return self.front.recent.read(start, count)
 
     def _sorted_out(self, results: Iterator[Result]) -> Iterator[Result]:
-        rate_hz, center_hz = self._first.rate_hz, self._first.center_hz if self._first.is_complex else None
+        rate_hz, center_hz = self.first.rate_hz, self.first.center_hz if self.first.is_complex else None
         for one in results:
             unread = one.outcome in (Failure.BURST, Failure.HEADER_CRC)
             around = self._around(one, spread.BEFORE_S, spread.AFTER_S) if unread else None
@@ -89,12 +89,12 @@ class ChannelListener:
     def _steering(self, results: Iterator[Result]) -> Iterator[Result]:
         offsets, errors_hz = self._offsets, []
         for one in results:
-            at_s = self._first.offset_s + one.position / RATE_HZ
+            at_s = self.first.offset_s + one.position / RATE_HZ
             if one.header:
                 errors_hz.append(_error_hz(one.header))
                 offsets.settled_s = at_s
             elif at_s - offsets.settled_s > _SEARCH_AFTER_S and len(around := self._around(one, *_AROUND_S)):
-                offsets.search(around, self._first, self.number)
+                offsets.search(around, self.first, self.number)
                 offsets.settled_s = at_s
             yield one
         if errors_hz:  # gently, since frames still on their way were mixed before this correction

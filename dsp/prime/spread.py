@@ -1,6 +1,7 @@
 """Recognises a frame that is sent on several channels at once. How its bits lie on them is not known, so it is counted.
 
-Its power rises in two adjacent channels together and not in the gap between them, which tells it from a burst of noise.
+Its power rises in two adjacent channels together and not in the gap between them, and stays up.
+That tells it from a burst of noise.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from gridsniff.dsp.prime.phy.params import BAND_HZ, CHIRP
 from gridsniff.dsp.stream import Array
 
 BEFORE_S, AFTER_S = 0.005, 0.0085
-_WINDOW_S = 0.0028
+_WINDOW_S, _SHORT_WINDOW_S, _SHORTEST_FRAME_S = 0.0028, 0.0005, 0.0055
 _RISE = 4.0
 _LEAST_VISIBLE_HZ = 5e3
 
@@ -24,6 +25,21 @@ def rises(baseband: Array) -> list[int]:
     limits, levels = powers * _RISE, np.minimum(powers[3:-1], powers[4:])
     rising = (np.maximum(limits[:-4], limits[1:-3]) < levels) & (levels <= limits[2:-2])
     return [(n + 2) * CHIRP for n in rising.nonzero()[0].tolist()]
+
+
+def _lasts(samples: Array, rate_hz: float, center_hz: float | None, middles_hz: tuple[float, float]) -> bool:
+    """Whether both channels are loud all over, for as long as the shortest frame. Noise comes in shorter spells."""
+    size = round(_SHORT_WINDOW_S * rate_hz)
+    density = (
+        np.abs(np.fft.fft(samples[: len(samples) - len(samples) % size].reshape(-1, size) * np.hanning(size))) ** 2
+    )
+    line_hz, is_loud = np.fft.fftfreq(size, 1 / rate_hz) + (center_hz or 0), np.ones(len(density), np.bool_)
+    for middle_hz in middles_hz:
+        if not (inside := np.abs(line_hz - middle_hz) < BAND_HZ / 2).any():
+            return False
+        levels = np.median(density[:, inside], axis=1)
+        is_loud &= levels > max(2 * np.median(levels[: round(_WINDOW_S / _SHORT_WINDOW_S)]), np.sort(levels)[-4] / 10)
+    return b"\1" * round(_SHORTEST_FRAME_S / _SHORT_WINDOW_S) in is_loud.tobytes()
 
 
 def spans_channels(samples: Array, rate_hz: float, center_hz: float | None, channel: int) -> bool:
@@ -47,5 +63,5 @@ def spans_channels(samples: Array, rate_hz: float, center_hz: float | None, chan
         before, after = levels(tuning.channel_hz(other), BAND_HZ)
         gap = levels((own_hz + tuning.channel_hz(other)) / 2, 3e3)[1]
         if own > _RISE * own_before and after > max(_RISE * before, own / 30) and min(own, after) > 2.5 * gap:
-            return True
+            return _lasts(samples, rate_hz, center_hz, (own_hz, tuning.channel_hz(other)))
     return False

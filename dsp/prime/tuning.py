@@ -48,7 +48,7 @@ def require_cover(channels: Sequence[int], rate_hz: float, center_hz: float | No
 
 
 def choose(channels: Sequence[int] | str | None, rate_hz: float, center_hz: float | None) -> list[int]:
-    """`"all"` is every covered channel. None is channel 1 if it is covered, and otherwise all."""
+    """`"all"` or `"auto"` is every covered channel. None is channel 1 if it is covered, and otherwise all."""
     if channels is None or isinstance(channels, str):
         found = covered(rate_hz, center_hz)
         channels = [1] if not found or (channels is None and 1 in found) else found

@@ -13,6 +13,7 @@ from gridsniff.dsp.g3.phy import params, transmitter
 from gridsniff.dsp.g3.phy.header import ALL_GROUPS, Header
 from gridsniff.dsp.g3.phy.params import ALL_CARRIERS, SCHEMES, Carriers, Scheme
 from gridsniff.dsp.sim.line import Band, on_the_line
+from gridsniff.dsp.sim.noise import mains_cycles
 from gridsniff.dsp.stream import Array
 
 LEAD_IN_S, PAN = 0.02, "781d"
@@ -142,6 +143,18 @@ def pan_traffic(meters: int, seed: int = 0, mode: Mode = PLAIN) -> Iterator[Tran
             address = parents[address]
 
 
+def phase_of(address: str | None) -> int:
+    """Stations take the three phases in turn, by their addresses."""
+    return 120 * (int(address or "0", 16) % 3)
+
+
+def _timed(sent: Transmission, impairments: Impairments) -> Header:
+    """Its header, with the PDC that its sender would count at the preamble's end."""
+    found = None if sent.header.is_reply else frames.dissect(sent.mpdu)
+    cycles = mains_cycles(impairments, sent.start_s + params.PREAMBLE / params.CLOCK_HZ)
+    return sent.header.with_pdc(int(256 * (cycles - phase_of(found.mac["source"] if found else None) / 360)) % 256)
+
+
 def line_samples(
     traffic: Iterable[Transmission],
     rate_hz: float = 250e3,
@@ -157,7 +170,8 @@ def line_samples(
     modulated = (
         (
             sent.start_s,
-            transmitter.modulate(sent.header, sent.mpdu, conventions, sent.carriers) * 10 ** (sent.gain_db / 20),
+            transmitter.modulate(_timed(sent, impairments), sent.mpdu, conventions, sent.carriers)
+            * 10 ** (sent.gain_db / 20),
         )
         for sent in traffic
     )

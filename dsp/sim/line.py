@@ -8,6 +8,7 @@ import numpy as np
 from gridsniff.dsp.blocks.impairments import Echoes, Impairments, Interference
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.resampler import Resampler
+from gridsniff.dsp.sim.noise import LineNoise
 from gridsniff.dsp.stream import Array
 
 
@@ -49,7 +50,10 @@ def on_the_line(
     resampler = Resampler(band.baseband_hz * clock, rate_hz, edge_hz, edge_hz + room_hz + 1e3)
     mixer = Mixer(band.carrier_hz * clock + impairments.offset_hz - (center_hz or 0), rate_hz)
     interference = Interference(impairments, rate_hz, center_hz, band.width_hz, seed)
+    noise = LineNoise(impairments, rate_hz, center_hz, (band.carrier_hz, band.width_hz), seed)
     chunk = int(min(16384, max(64, 1e6 * band.baseband_hz / rate_hz)))
     for baseband in _baseband(frames, band.baseband_hz, chunk):
-        signal = mixer.process(resampler.process(echoes.process(baseband)))
-        yield np.float32(rms) * interference.process(np.float32(2**0.5) * signal.real if center_hz is None else signal)
+        signal = noise.switched(mixer.process(resampler.process(echoes.process(baseband))))
+        yield np.float32(rms) * noise.process(
+            interference.process(np.float32(2**0.5) * signal.real if center_hz is None else signal)
+        )

@@ -1,10 +1,12 @@
 """Turns frames, from a receiver or a log, into records: joins segments, and matches each ACK to its frame."""
 
+import math
 from collections import deque
 from typing import NamedTuple
 
 from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.g3.mac import contents, frames
+from gridsniff.dsp.g3.mac.phases import Timing
 from gridsniff.dsp.g3.mac.topology import Link, Topology
 from gridsniff.dsp.stream import Fields, Record
 
@@ -40,6 +42,10 @@ class Analyser:
         events, self.topology.events = self.topology.events, []
         return [Record("event", offset_s, event) for event in events]
 
+    def flush(self, offset_s: float) -> list[Record]:
+        self.topology.settle_phases(math.inf)
+        return self.advance(offset_s, 0.0)
+
     def _joined(self, mac: Fields, payload: bytes) -> list[bytes] | None:
         """The message's segments, once its last has come. A repeat takes the place of its first copy."""
         count, key = mac["segment"]["count"], (mac["pan"], mac["source"], mac["destination"], mac["sequence"])
@@ -60,6 +66,8 @@ class Analyser:
             return
         mac["sender"] = mac["source"]
         self.topology.hear(mac["pan"], mac["source"], heard.quality | {"shape": heard.response}, heard.time_s)
+        if isinstance(pdc := heard.phy.get("pdc"), int) and len(mac["source"]) == len(frames.COORDINATOR):
+            self.topology.hear_timing(mac["pan"], Timing(heard.offset_s, mac["source"], pdc % 256))
         if link := self.topology.link(mac["pan"], mac["source"], mac["destination"]):
             link.frames += 1
             if heard.phy.get("delimiter", "reply_wanted" if mac["ack_request"] else None) == "reply_wanted":

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.errors import InputError, require_version
 from gridsniff.dsp.g3.mac.frames import BROADCAST, COORDINATOR
+from gridsniff.dsp.g3.mac.phases import STEPS, PhaseFinder, Timing
 from gridsniff.dsp.line.clock import BlindSpells
 from gridsniff.dsp.line.stations import HeardStation, Moment
 from gridsniff.dsp.stream import Fields
@@ -28,6 +29,7 @@ class Link:
 class Pan:
     stations: BoundedDict[str, HeardStation] = field(default_factory=lambda: BoundedDict(MAX_STATIONS))
     links: BoundedDict[tuple[str, str], Link] = field(default_factory=lambda: BoundedDict(MAX_LINKS))
+    phases: PhaseFinder = field(default_factory=PhaseFinder)
 
     def places(self) -> dict[str, tuple[str | None, int]]:
         """Each station's parent and hops on the shortest way to the coordinator; the busiest link wins a tie."""
@@ -50,7 +52,14 @@ class Pan:
             parent, level = places.get(address, (None, None))
             role = "base" if address == COORDINATOR else "terminal"
             nodes.append(
-                {"address": address, "role": role, "parent": parent, "level": level, **station.reception(clock_s)}
+                {
+                    "address": address,
+                    "role": role,
+                    "parent": parent,
+                    "level": level,
+                    "phase_deg": self.phases.phase_of(address),
+                    **station.reception(clock_s),
+                }
             )
         links = [
             {"from": ends[0], "to": ends[1], **asdict(link), "delivery": share(link.acks, link.asked)}
@@ -106,6 +115,22 @@ class Topology:
         station.is_alive(Moment(self._clock_s, time_s))
         station.sent_frame(quality, quality.get("shape"))
 
+    def _tell_phases(self, name: str, addresses: list[str]) -> None:
+        pan = self._pans[name]
+        for address in addresses:
+            self.events.append(
+                {"event": "phase_found", "subnet": name, "address": address, "phase_deg": pan.phases.phase_of(address)}
+            )
+        for address in pan.phases.votes.keys() - pan.stations.keys() if len(pan.phases.votes) > MAX_STATIONS else ():
+            del pan.phases.votes[address]
+
+    def hear_timing(self, name: str, timing: Timing) -> None:
+        self._tell_phases(name, self._pans[name].phases.add(timing))
+
+    def settle_phases(self, offset_s: float) -> None:
+        for name, pan in self._pans.items():
+            self._tell_phases(name, pan.phases.settle(offset_s))
+
     def link(self, name: str, source: str, destination: str | None) -> Link | None:
         if destination in (None, BROADCAST):
             return None
@@ -133,6 +158,7 @@ class Topology:
             name: {
                 "stations": {address: asdict(station) for address, station in pan.stations.items()},
                 "links": [[*ends, asdict(link)] for ends, link in pan.links.items()],
+                "phase_votes": pan.phases.votes,
             }
             for name, pan in self._pans.items()
         }
@@ -149,6 +175,8 @@ class Topology:
                     stations,
                     BoundedDict(MAX_LINKS, (((one, other), Link(**own)) for one, other, own in saved["links"])),
                 )
+                for address, votes in saved.get("phase_votes", {}).items():
+                    self._pans[name].phases.votes[address] = [float(votes[step]) for step in range(STEPS + 1)]
             self._clock_s = self._checked_s = self._restored_s = float(state["clock_s"])
-        except (AttributeError, KeyError, TypeError, ValueError) as fault:
+        except (AttributeError, LookupError, TypeError, ValueError) as fault:
             raise InputError(f"the saved topology cannot be read: {fault}") from fault

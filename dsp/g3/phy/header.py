@@ -66,6 +66,14 @@ class Header(NamedTuple):
         return bytes((self.fields >> 20, self.fields >> 4 & 255))
 
     @property
+    def pdc(self) -> int:
+        """Of a data frame: the time since its sender's zero crossing, in 256ths of a mains period."""
+        return self.fields >> 20
+
+    def with_pdc(self, pdc: int) -> "Header":
+        return self if self.is_reply else Header(self.fields & 0xFFFFF | pdc << 20)
+
+    @property
     def wants_more(self) -> bool:
         return bool(self.fields >> 19 & 1)
 

@@ -12,6 +12,8 @@ from gridsniff.dsp.g3.phy.header_reader import DecodedHeader, columns, unmasked
 from gridsniff.dsp.g3.phy.ofdm import SYNC_ROWS, TIMES, cut_carriers
 from gridsniff.dsp.g3.phy.params import header_symbols
 from gridsniff.dsp.line.budget import Budget
+from gridsniff.dsp.line.carriers import is_silent
+from gridsniff.dsp.line.result import Failure
 from gridsniff.dsp.stream import Array, Fields
 
 _PASSES = 6
@@ -41,7 +43,7 @@ class PayloadReader:
 
     def read(
         self, header: Header, decoded: DecodedHeader, samples: Array, prior_variance: Array, stages: Fields | None
-    ) -> Payload:
+    ) -> Payload | Failure:
         """`samples` start with the preamble."""
         scheme, line, bins = header.scheme, decoded.line, columns(decoded.carriers)[1]
         last = SYNC_ROWS + header_symbols(decoded.carriers) + header.symbols_after
@@ -49,6 +51,8 @@ class PayloadReader:
             unmasked(cut_carriers(samples, last - header.symbols, last), decoded.carriers),
             TIMES[last - header.symbols : last],
         )
+        if is_silent(rows, line.gain):
+            return Failure.NO_PAYLOAD
         trusted = self._adoption.trusted("payload")[0]
         usual = fec.payload_chain(header, decoded.carriers, trusted.interleaver)
 

@@ -12,11 +12,12 @@ from gridsniff.dsp.g3.conventions import Conventions
 from gridsniff.dsp.g3.phy.header import Header
 from gridsniff.dsp.g3.phy.header_reader import DecodedHeader, HeaderReader
 from gridsniff.dsp.g3.phy.ofdm import MOST_HEADER_SYMBOLS, samples_needed
-from gridsniff.dsp.g3.phy.params import ALL_CARRIERS, DECIMATION, RATE_HZ, frame_ticks, header_symbols
+from gridsniff.dsp.g3.phy.params import ALL_CARRIERS, BAND_HZ, DECIMATION, RATE_HZ, frame_ticks, header_symbols
 from gridsniff.dsp.g3.phy.payload_reader import Payload, PayloadReader
 from gridsniff.dsp.g3.phy.sync import LENGTH, SURELY_A_PREAMBLE, Preamble, PreambleFinder
 from gridsniff.dsp.line.condition import LineCondition, idle_cells
 from gridsniff.dsp.line.noise_removal import NoiseRemover
+from gridsniff.dsp.line.periodic import PeriodicRemover
 from gridsniff.dsp.line.result import Failure, RxResult
 from gridsniff.dsp.stream import Array, Fields
 
@@ -39,7 +40,7 @@ Result = RxResult[DecodedHeader, Frame]
 class Receiver:
     def __init__(self, headers: HeaderReader, payloads: PayloadReader, condition: LineCondition, tapped: bool) -> None:
         self._headers, self._payloads, self._condition, self._tapped = headers, payloads, condition, tapped
-        self._input = NoiseRemover(tones.ToneRemover(_MOST_TONES), CHUNK, _MARGIN)
+        self._input = NoiseRemover(tones.ToneRemover(_MOST_TONES), PeriodicRemover(RATE_HZ, BAND_HZ), CHUNK, _MARGIN)
         self._line, self._finder = self._input.line, PreambleFinder()
         self._waiting: deque[Preamble] = deque()
         self._header: tuple[DecodedHeader, Fields | None] | None = None  # of the first waiting preamble, and its stages
@@ -61,10 +62,12 @@ class Receiver:
                 self._busy.append((preamble.position, preamble.position + result.length))
                 if result.stages is not None:
                     result.stages.update(correlation=preamble.profile, score=preamble.score, decoded=result.header)
+                    result.stages["periodic"] = self._input.periodic.stage
                 yield result
         settled = self._waiting[0].position if self._waiting else self._finder.searched_to
         self._read_idle(settled if self._input.end is None else self._input.end)
         self._line.drop_before(min(settled, self._idle_read_to) - _MARGIN)
+        self._input.periodic.is_suspected = self._condition.is_unsteady
 
     def _is_cut(self, position: int, symbols: int) -> bool:
         return self._input.end is not None and position + samples_needed(symbols) > self._input.end + 1
@@ -93,10 +96,11 @@ class Receiver:
             return None
         chosen: Result | None = None
         for (header, conventions), count in zip(decoded.readings, counts, strict=True):
-            is_cut, payload = self._is_cut(preamble.position, count), None
-            if not header.is_reply and not is_cut:
-                payload = self._payloads.read(header, decoded, samples, self._headers.prior_variance, stages)
-            outcome = Failure.CUT if is_cut else Frame(header, conventions, payload)
+            read: Payload | Failure | None = Failure.CUT if self._is_cut(preamble.position, count) else None
+            if not header.is_reply and not read:
+                read = self._payloads.read(header, decoded, samples, self._headers.prior_variance, stages)
+            payload = read if isinstance(read, Payload) else None
+            outcome = read if isinstance(read, Failure) else Frame(header, conventions, payload)
             if chosen is None or header.is_reply or (payload and payload.crc_ok):
                 chosen = RxResult(
                     preamble.position, frame_ticks(count) // DECIMATION, outcome, decoded, preamble.score, stages

@@ -66,6 +66,11 @@ def is_generic(pdu: bytes) -> bool:
     return len(pdu) >= _SHORTEST_GENERIC and pdu[0] >> 4 == layouts.GENERIC
 
 
+def can_vouch(pdu: bytes) -> bool:
+    """Zeros leave a CRC's register at zero, so any number of them after one beginning would all give one key."""
+    return any(pdu[-layouts.CRC_BYTES :])
+
+
 @lru_cache(maxsize=MAX_SUBNETS)
 def _key_of_text(sna: str) -> Key:
     return Key.of_address(parse_address(sna))
@@ -96,7 +101,7 @@ class Subnets:
         if is_generic(pdu):
             verdict, hcs = _UNCHECKED, _hcs_register(pdu)
             for key in self.known:
-                passed = (key.hcs == hcs) + crc32_is_zero(pdu, key.crc)
+                passed = (key.hcs == hcs) + (crc32_is_zero(pdu, key.crc) and can_vouch(pdu))
                 if passed == 2:
                     return _verified(key)
                 if passed:
@@ -126,6 +131,8 @@ class Subnets:
         The same bit error in two PDUs gives the same wrong key. So it takes two different PDUs that were heard
         `clear`ly, or four that were not.
         """
+        if not can_vouch(pdu):
+            return False
         key = Key.of_pdu(pdu)
         votes = self._witnesses.setdefault(key, {})
         votes[hash(pdu)] = 2 if clear else 1

@@ -101,6 +101,7 @@ def _subtract_frame(line: Array, preamble: Preamble, points: Array, offset: floa
 
 
 _DISTURBED = 5.0  # times the floor
+_FUTILE = 8  # after so many subtractions that uncovered nothing, only one mere suspicion in so many is followed
 
 
 @dataclass(slots=True, eq=False)
@@ -132,7 +133,7 @@ class Canceller:
     def __init__(self, line: SampleBuffer, budget: Budget, channel_number: int) -> None:
         self._line, self._budget, self._channel_number = line, budget, channel_number
         self._finished: deque[PendingFrame] = deque(maxlen=4)
-        self._subtracted_to = -1 << 62
+        self._subtracted_to, self._suspicions = -1 << 62, 0
 
     def _is_untouched(self, preamble: Preamble) -> bool:
         return preamble.position >= self._subtracted_to + LONGEST_PREAMBLE
@@ -147,9 +148,13 @@ class Canceller:
         )
 
     def was_hidden(self, start: int, end: int) -> bool:
-        return start < self._subtracted_to and any(
+        """Whether a frame that has been decoded here lay under one that was subtracted."""
+        if start < self._subtracted_to and any(
             one.is_subtracted and one.overlaps(start, end) for one in self._finished
-        )
+        ):
+            self._suspicions = 0
+            return True
+        return False
 
     def cancel(self, pending: PendingFrame, beside_a_failure: bool, waiting: Iterable[Preamble], floor: float) -> bool:
         """Subtracts a frame if another may lie under it. True if it did."""
@@ -162,6 +167,9 @@ class Canceller:
             and not self._runs_on(pending.end, waiting, limit)
         ):
             return False
+        self._suspicions += not beside_a_failure
+        if not beside_a_failure and self._suspicions > _FUTILE and self._suspicions % _FUTILE:
+            return False  # on a rough line, every frame looks disturbed
         if self._budget.afford((pending.end - pending.start) / SYMBOL) and self._subtract(pending, frame, decoded):
             pending.is_final = pending.is_subtracted = True
             self._subtracted_to = max(self._subtracted_to, pending.end)

@@ -19,13 +19,15 @@ from gridsniff.dsp.line import trellis
 from gridsniff.dsp.line.carriers import smooth_noise
 from gridsniff.dsp.line.dpsk import demap
 from gridsniff.dsp.prime.phy import ofdm
-from gridsniff.dsp.prime.phy.estimation import Drift, smooth_gain
+from gridsniff.dsp.prime.phy.estimation import Drift, power, smooth_gain
 from gridsniff.dsp.prime.phy.fec import CodingChain
-from gridsniff.dsp.prime.phy.params import CARRIERS, DIFFERENTIALS, SYMBOL
+from gridsniff.dsp.prime.phy.params import CARRIERS, DIFFERENTIALS, FFT_SIZE, SYMBOL
 from gridsniff.dsp.stream import Array
 
 _TRACKING_GAIN = 0.08
 _RESIDUAL_IMPULSE = 4.5
+_LOCAL_REACH, _UNEVEN = 10, 1.5  # carriers either side; even noise gives 0.8
+_GAIN_BLOCKS, _SWITCHING, _STILL_PASSES = 4, 1.8, 2  # a channel that holds still gives a height of 1
 _IDLE_READINGS = 6.0  # what the idle line's noise profile counts for beside the frame's own symbols
 
 
@@ -124,6 +126,22 @@ def _spread(errors: Array, gain: Array, points: Array, noise_profile: Array) -> 
     return spread, by_carrier
 
 
+@kernel
+def _follow_local_noise(spread: Array, noise: Array) -> None:
+    """Where the noise's spectrum changes from symbol to symbol, scales `noise` by what its neighbouring carriers show."""
+    local, sums, unevenness = np.empty(noise.shape, np.float32), np.zeros(CARRIERS + 1, np.float32), 0.0
+    for symbol in range(len(noise)):
+        for k in range(CARRIERS):
+            sums[k + 1] = sums[k] + spread[symbol, k] / noise[symbol, k]
+        for k in range(CARRIERS):
+            first, end = max(0, k - _LOCAL_REACH), min(CARRIERS, k + _LOCAL_REACH + 1)
+            local[symbol, k] = (sums[end] - sums[first]) / (end - first)
+            unevenness += (local[symbol, k] * CARRIERS / sums[CARRIERS] - 1) ** 2 * (end - first) / noise.size
+    for symbol in range(len(noise) if unevenness > _UNEVEN else 0):
+        for k in range(CARRIERS):
+            noise[symbol, k] *= 1 + (local[symbol, k] - 1) * (1 - 0.7 / unevenness)
+
+
 class CoherentDetector:
     """Works on a header or a payload, after any number of symbols whose points are known."""
 
@@ -140,7 +158,7 @@ class CoherentDetector:
     ) -> None:
         """`windows` are the samples, each row rotated by `phase_correction`; `carriers` their spectra after a first blanking."""
         self._windows, self._phase_correction, self._carriers = windows, phase_correction, carriers
-        self._first, self._has_tones = len(known), has_tones
+        self._first, self._has_tones, self._still_passes = len(known), has_tones, 0
         self._points = np.zeros(carriers.shape, np.complex64)
         self._points[: len(known)] = known
         self._noise_profile = (noise * (CARRIERS / noise.sum())).astype(np.float32)
@@ -172,6 +190,22 @@ class CoherentDetector:
         sizes = np.abs(marks)
         return float((marks.real - sizes + np.log1p(2 * np.pi * sizes) / 2).sum())  # log I0, closely enough
 
+    def _gain_in_time(self, expected: Array, residual: Array) -> Array | None:
+        """A rectifier switches the channel within a symbol. This is each sample's gain, by least squares on short blocks.
+
+        None if the channel holds still.
+        """
+        if self._still_passes >= _STILL_PASSES:
+            return None
+        matched = expected / self.noise
+        blocks = (residual * ofdm.waveforms(matched).conj()).reshape(len(expected), _GAIN_BLOCKS, -1).sum(axis=2)
+        information = (matched * expected.conj()).real.sum(axis=1, keepdims=True) / _GAIN_BLOCKS + np.float32(1)
+        changes = blocks / (FFT_SIZE * information)
+        if (height := float((power(changes) * information).mean())) < _SWITCHING:
+            self._still_passes += 1
+            return None
+        return np.repeat(1 + np.float32(1 - 1 / height) * changes, FFT_SIZE // _GAIN_BLOCKS, axis=1)
+
     def _estimate(self) -> None:
         """Refit the gain, cancel tones and impulses against what was probably sent, and measure the noise that is left."""
         rotations, count = self.drift.rotations, len(self._points)
@@ -183,17 +217,24 @@ class CoherentDetector:
         raw = self.gain + (raw - self.gain) * np.minimum(1, 3 * usual / variance)
         self.gain, _ = smooth_gain(raw.astype(np.complex64), usual)
         expected = self.gain * sent
-        residual = self._windows - ofdm.waveforms(expected)
+        waveform = ofdm.waveforms(expected)
+        residual = self._windows - waveform
+        if (gains := self._gain_in_time(expected, residual)) is not None:
+            residual = self._windows - gains * waveform
         # What is left of a tone, or the slice of signal that went with it, shows once the frame is taken away.
         if self._has_tones:
             residual = without_sinusoids(residual * self._phase_correction.conj(), SYMBOL) * self._phase_correction
-        errors = ofdm.spectra(blanked(residual, _RESIDUAL_IMPULSE))
+        residual = blanked(residual, _RESIDUAL_IMPULSE)
+        if gains is not None:  # maximum-ratio combining within each symbol
+            residual *= gains.conj() / (power(gains).mean(axis=1, keepdims=True) + np.float32(0.01))
+        errors = ofdm.spectra(residual)
         self._carriers = expected + errors
         spread, by_carrier = _spread(errors, self.gain, self._points, self._noise_profile)
         by_carrier = smooth_noise(by_carrier, count + _IDLE_READINGS, 8)
         by_symbol = spread @ (1 / (CARRIERS * by_carrier))
         by_symbol[by_symbol <= 1.3] = 1
         self.noise = by_symbol[:, None] * by_carrier
+        _follow_local_noise(spread, self.noise)
 
     def passes(self, chain: CodingChain, anchors: Array | None = None) -> Iterator[Array]:
         """Yield the decided bits after each pass. `anchors` are pilots' points, zero elsewhere."""

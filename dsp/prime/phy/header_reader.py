@@ -33,7 +33,8 @@ from gridsniff.dsp.stream import Array, Fields
 
 _LEAST_SNR = {"A": 0.7, "B": 0.2}  # noise that passes the CRC by chance fits worse than this
 _CLEAN_ERROR_RATE = {"A": 0.04, "B": 0.15}  # below it, the code alone shows that the bits are right
-_HEADER_PASSES = 4
+_LEAST_LEVEL = 0.005  # of the chirp's power; a modem sends its symbols at about half
+_HEADER_PASSES = 6
 _DOUBTFUL_SNR = 3.0
 
 
@@ -96,6 +97,8 @@ class HeaderReader:
             result = (
                 self._search(received, sweep) or self._coherently(received, trusted, chirps, noise_profile) or result
             )
+        if isinstance(result, DecodedHeader) and _is_silence(result, chirps):
+            result = Failure.HEADER_CRC
         if stages is not None:
             decoded = None if isinstance(result, Failure) else result
             conventions = decoded.conventions if decoded else (trusted or everyone)[0]
@@ -211,3 +214,11 @@ class HeaderReader:
 
 def _is_settled(result: DecodedHeader | Failure) -> bool:
     return isinstance(result, DecodedHeader) or result is Failure.TYPE_BC
+
+
+def _is_silence(decoded: DecodedHeader, chirps: Array | None) -> bool:
+    """Silence decodes to a header of zeros, whose CRC passes."""
+    if not decoded.header.symbols and not any(decoded.header.pdu_start):
+        return True
+    level = float(np.vdot(decoded.line.gain, decoded.line.gain).real)
+    return chirps is not None and level * len(chirps) < _LEAST_LEVEL * float(np.vdot(chirps, chirps).real)

@@ -71,8 +71,9 @@ _SHORTEST_SEARCHED = 8 * CHIRP  # for a burst
 class Silence:
     """Finds the time between frames. It gives the noise, the line's condition, and bursts with no preamble."""
 
-    def __init__(self, line: SampleBuffer, noise: NoiseTracker, condition: LineCondition | None) -> None:
-        self._line, self._noise, self._condition = line, noise, condition
+    def __init__(self, line: SampleBuffer, noise: NoiseTracker) -> None:
+        self._line, self._noise = line, noise
+        self.condition: LineCondition | None = None
         self._busy: list[tuple[int, int]] = []
         self._explained_to = 0
         self._bursts: list[int] = []
@@ -117,5 +118,5 @@ class Silence:
         samples = self._line.read(start, count * FFT_SIZE)
         if (reading := self._noise.update(samples, idle)) is not None:
             self.readings.append(reading)
-        if self._condition:
-            self._condition.hear(start / RATE_HZ, samples, idle)
+        if self.condition:
+            self.condition.hear(start / RATE_HZ, samples, idle)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsniff.dsp.line.budget import Budget
+from gridsniff.dsp.line.carriers import is_silent
+from gridsniff.dsp.line.result import Failure
 from gridsniff.dsp.prime.phy import demod, fec, quality, transmitter
 from gridsniff.dsp.prime.phy import header as phy_header
 from gridsniff.dsp.prime.phy.demod import CoherentDetector
@@ -83,7 +85,7 @@ class PayloadReader:
         check: Check,
         stages: Fields | None,
         overlapped: bool = False,
-    ) -> Frame:
+    ) -> Frame | Failure:
         """`samples` start at the header's first window. Little is spent on a frame that another has `overlapped`."""
         header, line, first = decoded.header, decoded.line, decoded.header.phy_type.header_symbols
         payload = header.payload_chain(decoded.conventions)
@@ -96,6 +98,8 @@ class PayloadReader:
         (bits, decided, wrong), passes = payload.read(channel_llrs), 0
         pdu, measured = _pdu(header, bits), quality.measure(line, own, differentials, decided)
         crc_ok = check(pdu) if header.symbols else None
+        if header.symbols and not crc_ok and is_silent(own, line.gain):
+            return Failure.NO_PAYLOAD
         if header.symbols and _is_doubtful(header, measured, crc_ok):
             received = _Received(
                 decoded, payload, samples, carriers, noise_profile, float(measured.errors[first:].mean())

@@ -15,14 +15,24 @@ from operator import attrgetter
 from gridsniff.dsp.blocks import tones
 from gridsniff.dsp.blocks.adoption import Adoption
 from gridsniff.dsp.line.budget import Budget
-from gridsniff.dsp.line.condition import LineCondition
 from gridsniff.dsp.line.noise_removal import NoiseRemover
+from gridsniff.dsp.line.periodic import PeriodicRemover
 from gridsniff.dsp.line.result import Failure, RxResult
 from gridsniff.dsp.prime.conventions import Conventions
 from gridsniff.dsp.prime.phy.cancellation import Canceller, PendingFrame
 from gridsniff.dsp.prime.phy.header_reader import DecodedHeader, HeaderReader
 from gridsniff.dsp.prime.phy.noise import NoiseTracker, Silence
-from gridsniff.dsp.prime.phy.params import BC_LEAD, CHIRP, GUARD, LONGEST_PREAMBLE, RATE_HZ, SYMBOL, TYPE_A, TYPE_B
+from gridsniff.dsp.prime.phy.params import (
+    BAND_HZ,
+    BC_LEAD,
+    CHIRP,
+    GUARD,
+    LONGEST_PREAMBLE,
+    RATE_HZ,
+    SYMBOL,
+    TYPE_A,
+    TYPE_B,
+)
 from gridsniff.dsp.prime.phy.payload_reader import Check, Frame, Method, PayloadReader
 from gridsniff.dsp.prime.phy.sync import SURELY_A_CHIRP, Preamble, PreambleFinder
 from gridsniff.dsp.stream import Array, Fields
@@ -56,15 +66,14 @@ class Receiver:
         demodulator: Demodulator,
         check: Check,
         tapped: bool = False,
-        condition: LineCondition | None = None,
         chunk: int = CHUNK,
     ) -> None:
         self._demodulator, self._noise, self._check, self._tapped = demodulator, demodulator.noise, check, tapped
-        self._input = NoiseRemover(tones.ToneRemover(look_every=1), chunk, _MARGIN)
+        self._input = NoiseRemover(tones.ToneRemover(look_every=1), PeriodicRemover(RATE_HZ, BAND_HZ), chunk, _MARGIN)
         self._line = self._input.line
         self._finder = PreambleFinder(self._line)
         self._canceller = Canceller(self._line, demodulator.cancellations, demodulator.channel_number)
-        self.silence = Silence(self._line, self._noise, condition)
+        self.silence = Silence(self._line, self._noise)
         self._waiting: deque[Preamble] = deque()
         self._header: tuple[DecodedHeader, Fields | None] | None = None  # of the first waiting preamble, and its stages
         self._pending: list[PendingFrame] = []
@@ -92,6 +101,7 @@ class Receiver:
         yield from self._release(horizon if self._input.end is None else 1 << 62, reads_silence=True)
         oldest = min([horizon, self.silence.read_to, *(pending.start for pending in self._pending[:1])])
         self._line.drop_before(oldest - _MARGIN)
+        self._input.periodic.is_suspected = bool(self.silence.condition and self.silence.condition.is_unsteady)
 
     def _step(self) -> bool:
         if self._newest:
@@ -223,5 +233,6 @@ class Receiver:
             "score": preamble.score,
             "sweep": preamble.sweep,
             "phy_type": preamble.phy_type,
+            "periodic": self._input.periodic.stage,
             "noise_profile": self._noise.profile,
         }
