@@ -12,14 +12,15 @@ from gridsniff.daemon.records.line_text import condition_words
 from gridsniff.daemon.records.pipeline import Pipeline, Result
 from gridsniff.daemon.records.terminal import progress_bar, tell
 from gridsniff.daemon.records.text import conventions_words, figure
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import DECODERS, text_for
 from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.text import counted
 from gridsniff.hw.captures.inputs import LOGS, Input, open_input
 
 
 class Decoding:
     def __init__(self, inputs: InputOptions, outlet: Outlet, tree: bool) -> None:
-        self._inputs, self._outlet, self._tree, self._signal = inputs, outlet, tree, SIGNALS[inputs.signal]
+        self._inputs, self._outlet, self._tree, self._signal = inputs, outlet, tree, DECODERS[inputs.signal]
         self.damaged = False
 
     @property
@@ -28,12 +29,14 @@ class Decoding:
 
     def _take(self, results: Iterable[Result], counts: Counter[str]) -> None:
         for record, data in results:
-            self._outlet.take(record, data, quietly=self._tree)
-            outcome, count = self._signal.text.outcome(record)
+            self._outlet.take(record, data)
+            outcome, count = text_for(record).outcome(record)
             counts[outcome] += count
             if record.get("event") == "conventions_adopted":
                 tell(f"found the {conventions_words(record)}")
-            elif record["kind"] == "metrics" and record.get("line"):
+            elif record.get("event") in ("signal_found", "band_found"):
+                tell(text_for(record).event_words(record))
+            elif record["kind"] == "metrics" and record.get("line") and record.get("noise_floor_db") is not None:
                 floor = f"noise {figure(record['noise_floor_db'])} {record['level_unit']}"
                 tell(f"the line: {'; '.join([floor, *condition_words(record)])}")
         self._outlet.flush()
@@ -42,7 +45,7 @@ class Decoding:
         log, before = Log(given, self._inputs), self.decoded
         self._take(((record, None) for record in log), counts)
         for topology in log.topologies() if self._tree else ():
-            self._outlet.show(topology)
+            self._outlet.show_tree(topology)
         if log.skipped:
             raise InputError(log.skipped)
         if given.damage and (self.decoded == before or given.format == "frames"):
@@ -61,11 +64,15 @@ class Decoding:
                 map(levels.note, self._inputs.blocks(capture, progress)), self._signal.metrics_every_s
             ):
                 self._take(results, counts)
-        if self._tree and hasattr(decoder, "topology"):
-            self._outlet.show(pipeline.envelope.wrap("topology", decoder.topology.describe(), None))
+        for name in pipeline.speakers if self._tree else ():
+            if topology := getattr(pipeline.parts[name], "topology", None):
+                self._outlet.show_tree(
+                    pipeline.topology(name, topology.describe(), pipeline.time_at(pipeline.offset_s))
+                )
         if capture.not_finite:
             raise InputError(
-                f"{capture.not_finite} samples are NaN or infinite, the first being sample {capture.first_not_finite}; "
+                f"{counted(capture.not_finite, 'sample is', 'samples are')} NaN or infinite, "
+                f"the first being sample {capture.first_not_finite}; "
                 "they were read as zero. Check --format, or mend the capture"
             )
         if capture.cut and self.decoded == before:

@@ -11,6 +11,7 @@ from pathlib import Path
 from gridsniff.daemon.bench.local_broker import local_broker
 from gridsniff.daemon.records.terminal import tell
 from gridsniff.daemon.signals.table import DEFAULT_SIGNAL, SIGNALS
+from gridsniff.dsp.text import counted
 from gridsniff.hw.bitscope import stitcher
 from gridsniff.hw.emulators.bitscope import Unit
 from gridsniff.hw.emulators.line import Line
@@ -72,7 +73,7 @@ def run_demo(seconds: float | None, scopes: int, broker: str, stop: threading.Ev
         viewer.join()
         if not stop.is_set():  # Ctrl-C has reached the service too
             subprocess.run([*_GRIDSNIFF, "status", "--tree", "--config", config])
-        print(f"{len(shown)} frames reached the subscriber.")
+        print(f"{counted(len(shown), 'frame')} reached the subscriber.")
         if shown:
             service.terminate()
             service.wait()

@@ -10,7 +10,7 @@ from gridsniff.daemon.config.names import host_name
 from gridsniff.daemon.records.envelope import Envelope
 from gridsniff.daemon.records.terminal import tell
 from gridsniff.daemon.signals.options import SignalOptions
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import DECODERS, SIGNALS
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import SampleBlock
 from gridsniff.hw.captures.capture import Capture, Progress
@@ -40,7 +40,7 @@ class InputOptions:
 
     def capture(self, given: Input, stack: ExitStack, progress: Progress | None = None) -> Capture:
         capture = read_capture(
-            given, stack, self.rate_hz, self.center_hz, self.column, progress, SIGNALS[self.signal].usual_rate_hz
+            given, stack, self.rate_hz, self.center_hz, self.column, progress, DECODERS[self.signal].usual_rate_hz
         )
         if self.inverted and not capture.datatype.is_complex:
             raise InputError("it was read as real samples, whose spectrum cannot be mirrored; leave --inverted out")

@@ -2,26 +2,30 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from gridsniff.daemon.bench.collector import Collector
-from gridsniff.daemon.bench.line_stage import line_stage
+from gridsniff.daemon.bench.line_stage import line_stage, removal_stage
 from gridsniff.daemon.bench.relay_stage import relay_stage
 from gridsniff.daemon.config.validation import checked, suggest
 from gridsniff.daemon.records.envelope import Envelope
 from gridsniff.daemon.records.pipeline import Pipeline
+from gridsniff.daemon.signals.auto.options import Options as AutoOptions
+from gridsniff.daemon.signals.auto.receiver import AutoDecoder
 from gridsniff.daemon.signals.mistaken import other_signal
 from gridsniff.daemon.signals.options import SignalOptions
 from gridsniff.daemon.signals.stage import Stage, capture_stage, spectrum_stage
-from gridsniff.daemon.signals.table import DEFAULT_SIGNAL, SIGNALS
+from gridsniff.daemon.signals.table import AUTO, DECODERS, DEFAULT_SIGNAL, SIGNALS
 from gridsniff.daemon.signals.view import Failure, View
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields, SampleBlock
+from gridsniff.dsp.text import counted
 from gridsniff.hw.captures.capture import Capture
 from gridsniff.hw.captures.reader import open_capture
 
-_SHOWN_SAMPLES = 1 << 18
+_SHOWN_SAMPLES, _SEARCHED_SAMPLES = 1 << 18, 1 << 25
 
 
 @dataclass(frozen=True)
@@ -37,9 +41,28 @@ def _result(record: Fields) -> str:
     return str(record.get("integrity") or record.get("event") or ("whole" if record["complete"] else "cut"))
 
 
+def _search(blocks: Iterable[SampleBlock], options: SignalOptions) -> tuple[Iterator[SampleBlock], str, SignalOptions]:
+    """All of the blocks again, with the signal and the channel of their first frame."""
+    decoder, blocks, seen, count = DECODERS[AUTO].make_decoder(options), iter(blocks), [], 0
+    assert isinstance(decoder, AutoDecoder) and isinstance(options, AutoOptions)
+    for block in blocks:
+        seen.append(block)
+        decoder.feed(block)
+        if decoder.found or (count := count + len(block.samples)) > _SEARCHED_SAMPLES:
+            break
+    decoder.flush()
+    name, channel = decoder.found[0] if decoder.found else (decoder.speakers[0], None)
+    own = options.of(name)
+    if channel and "channel" in type(own).model_fields:
+        own = own.model_copy(update={"channel": (channel,)})
+    return chain(seen, blocks), name, own
+
+
 def inspect_blocks(
     capture: Capture, blocks: Iterable[SampleBlock], signal: str, options: SignalOptions, frame: int
 ) -> Inspection:
+    if signal == AUTO:
+        blocks, signal, options = _search(blocks, options)
     view: View = SIGNALS[signal].part("stages", "VIEW")
     view.check(options)
     collector = Collector(view, frame)
@@ -60,7 +83,7 @@ def inspect_blocks(
     if block is None or len(block.samples) < 16:
         raise InputError("the file is empty, or nearly: it has too few samples to show")
     if collector.count and not tapped:
-        raise InputError(f"it has {collector.count} frames; choose --frame from 1 to {collector.count}")
+        raise InputError(f"it has {counted(collector.count, 'frame')}; choose --frame from 1 to {collector.count}")
     block = block if tapped else replace(block, samples=block.samples[:_SHOWN_SAMPLES])
     spans = view.spans(tapped) if tapped else []
     stages = [
@@ -75,6 +98,7 @@ def inspect_blocks(
             view.spectrum_hint,
         ),
         line_stage(metrics),
+        removal_stage(tapped["periodic"]) if tapped and "periodic" in tapped else None,
         *(view.stages(tapped, collector.record) if tapped else ()),
     ]
     result = next((entry["result"] for entry in collector.entries if entry["frame"] == frame), None)
@@ -104,7 +128,7 @@ def inspect_capture(
     **options: Any,
 ) -> Inspection:
     """`options` are the signal's keys from the configuration, such as `channel` or `sna`."""
-    if signal not in SIGNALS:
-        raise InputError(f"there is no signal {signal!r}; {suggest(signal, SIGNALS)}")
+    if signal not in DECODERS:
+        raise InputError(f"there is no signal {signal!r}; {suggest(signal, DECODERS)}")
     with open_capture(path, rate_hz=rate_hz, center_hz=center_hz) as capture:
-        return inspect_blocks(capture, capture.blocks(), signal, checked(SIGNALS[signal].options, options, str), frame)
+        return inspect_blocks(capture, capture.blocks(), signal, checked(DECODERS[signal].options, options, str), frame)

@@ -11,7 +11,7 @@ import numpy as np
 from gridsniff.daemon.bench.inspecting import Inspection
 from gridsniff.daemon.records.plots import save_plot
 from gridsniff.daemon.signals.stage import Bits, Stage
-from gridsniff.dsp.text import printable
+from gridsniff.dsp.text import counted, printable
 
 _LISTED, _SHOWN_BITS = 500, 1536
 _WRITTEN = ".written"
@@ -96,7 +96,7 @@ def _index_html(inspection: Inspection) -> str:
         for entry in listed
     )
     return (
-        f"<p>{len(inspection.index)} frames were found; this list scrolls, and index.jsonl has them all. "
+        f"<p>{counted(len(inspection.index), 'frame was', 'frames were')} found; this list scrolls, and index.jsonl has them all. "
         "To see another, run inspect again with <code>--frame N</code>.</p>"
         f'<div class="index"><table><tr><th>Frame<th>Offset (s)<th>Result<th>Content{rows}</table></div>'
     )

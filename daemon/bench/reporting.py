@@ -20,9 +20,10 @@ from gridsniff.daemon.report.meter_list import MeterList
 from gridsniff.daemon.report.report import Report, assess_lines, gather
 from gridsniff.daemon.report.times import parse_time
 from gridsniff.daemon.signals.observation import figure, text
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import DECODERS
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.text import counted
 from gridsniff.dsp.timestamps import unix_time
 from gridsniff.hw.captures.capture import Progress
 from gridsniff.hw.captures.inputs import LOGS, Input, format_named, open_input
@@ -48,6 +49,17 @@ class Request:
 def _is_file_name(source: str) -> bool:
     suffix = PurePath(source).suffix.lower()
     return suffix in PACKED_SUFFIXES or format_named(suffix) is not None
+
+
+def _of_the_first_signal(records: Iterator[Fields]) -> Iterator[Fields]:
+    """What was measured before the first frame belongs to that frame's signal."""
+    before: list[Fields] = []
+    for record in records:
+        before.append(record)
+        if record["kind"] == "frame" or len(before) > _COMMIT_EVERY:
+            break
+    yield from (one | {"signal": before[-1]["signal"]} if one["kind"] == "metrics" else one for one in before)
+    yield from records
 
 
 class _Feeder:
@@ -89,18 +101,18 @@ class _Feeder:
         return frames
 
     def _decoded(self, given: Input, progress: Progress) -> Iterator[Fields]:
-        if not (signal := SIGNALS[self._inputs.signal]).is_on_a_line:
+        if not (signal := DECODERS[self._inputs.signal]).is_on_a_line:
             raise InputError(f"--signal {self._inputs.signal} has no meters to report on; leave it out")
         with ExitStack() as stack:
             capture = self._inputs.capture(given, stack, progress)
             pipeline = Pipeline(signal.make_decoder(self._inputs.options), self._inputs.envelope(given))
-            for results in pipeline.run(self._inputs.blocks(capture, progress), _METRICS_EVERY_S):
-                yield from (record for record, _ in results)
+            batches = pipeline.run(self._inputs.blocks(capture, progress), _METRICS_EVERY_S)
+            yield from _of_the_first_signal(record for results in batches for record, _ in results)
         if capture.cut:
             given.damage[:] = [capture.cut]
         if capture.not_finite:
             self.warnings.append(
-                f"{given.path}: {capture.not_finite} samples are NaN or infinite, and were read as zero"
+                f"{given.path}: {counted(capture.not_finite, 'sample is', 'samples are')} NaN or infinite, and were read as zero"
             )
 
     def feed(self, name: str) -> None:

@@ -15,6 +15,7 @@ from gridsniff.daemon.cli.common import PATH, json_option, number_type
 from gridsniff.daemon.cli.flags import SignalFlags, with_options
 from gridsniff.daemon.config.extras import require_extra
 from gridsniff.daemon.records.exports import check_output
+from gridsniff.daemon.records.files import writing
 from gridsniff.daemon.records.plots import save_plot
 from gridsniff.daemon.records.terminal import progress_bar
 from gridsniff.daemon.signals.lab import Effort
@@ -132,7 +133,7 @@ def command(
             print(json.dumps(row) if as_json else curves.row_words(row), flush=True)
             rows.append(row)
     if csv_path:
-        with csv_path.open("w", newline="") as file:
+        with writing(csv_path), csv_path.open("w", newline="") as file:
             writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
             writer.writeheader()
             writer.writerows(rows)

@@ -11,7 +11,7 @@ from gridsniff.daemon.bench.inputs import InputOptions
 from gridsniff.daemon.bench.outlet import OUTPUT_HELP, Outlet
 from gridsniff.daemon.cli.common import json_option
 from gridsniff.daemon.cli.inputs import input_options
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import DECODERS
 from gridsniff.dsp.errors import InputError
 
 
@@ -37,9 +37,11 @@ def command(
         Path(out).exists() and Path(name).exists() and Path(out).samefile(name) for out in outputs for name in files
     ):
         raise InputError("--out names a file that is also an input; write somewhere else")
+    if tree and not DECODERS[inputs.signal].is_on_a_line:
+        raise InputError(f"--signal {inputs.signal} has no tree; leave --tree out")
     with ExitStack() as stack:
         more = {kind for kind, wanted in (("event", events), ("metrics", metrics)) if wanted}
-        job = Decoding(inputs, Outlet(SIGNALS[inputs.signal], outputs, stack, as_json, more), tree)
+        job = Decoding(inputs, Outlet(DECODERS[inputs.signal], outputs, stack, as_json, more, tree), tree)
         for name in files:
             job.decode(name)
         if job.damaged:

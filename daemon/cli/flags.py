@@ -8,23 +8,22 @@ import click
 
 from gridsniff.daemon.cli.common import PATH, number_type
 from gridsniff.daemon.signals.parts import Flag
-from gridsniff.daemon.signals.table import DEFAULT_SIGNAL, SIGNALS
+from gridsniff.daemon.signals.table import DECODERS, SIGNALS
 from gridsniff.dsp.stream import Fields
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 
-signal_option = click.option(
-    "--signal",
-    type=click.Choice(list(SIGNALS)),
-    default=DEFAULT_SIGNAL,
-    show_default=True,
-    help="What the samples hold.",
-)
+
+def signal_option(default: str) -> Decorator:
+    words = "What the samples hold; auto finds PRIME on any channel, and G3."
+    return click.option("--signal", type=click.Choice(list(DECODERS)), default=default, show_default=True, help=words)
+
+
 signals_option = click.option(
     "--signal",
     "signals",
-    type=click.Choice(list(SIGNALS)),
+    type=click.Choice(list(DECODERS)),
     multiple=True,
     help="Only this decoder; may be repeated. [default: all]",
 )

@@ -9,6 +9,7 @@ import click
 from gridsniff.daemon.cli.common import HERTZ, PATH, RATE
 from gridsniff.daemon.cli.recipes import recipe_options, take_recipe
 from gridsniff.daemon.records.exports import Export, check_output
+from gridsniff.daemon.records.files import writing
 from gridsniff.daemon.records.terminal import progress_bar, tell
 from gridsniff.daemon.signals import nights
 from gridsniff.daemon.signals.generators import generate
@@ -55,7 +56,11 @@ def command(
     generated = generate(signal, take_recipe(given, rate, center))
     first = list(islice(generated.blocks, 1))  # mistakes show here, before the file is touched
     samples = 0
-    with open_writer(out, chosen_format, f"Synthetic {signal}") as write, progress_bar(out.name) as progress:
+    with (
+        writing(out),
+        open_writer(out, chosen_format, f"Synthetic {signal}") as write,
+        progress_bar(out.name) as progress,
+    ):
         for block in chain(first, generated.blocks):
             write(block)
             samples += len(block.samples)

@@ -1,6 +1,7 @@
 """The input options of `decode` and `inspect`."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from typing import Any
 
@@ -10,13 +11,13 @@ from gridsniff.daemon.bench.inputs import InputOptions
 from gridsniff.daemon.cli.common import HERTZ, RATE
 from gridsniff.daemon.cli.flags import SignalFlags, signal_option, with_options
 from gridsniff.daemon.config.validation import checked
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import AUTO, DECODERS, line_signals
 from gridsniff.dsp.errors import InputError
 from gridsniff.hw.captures.inputs import FORMATS
 
 _FLAGS = SignalFlags("DECODE")
 _OPTIONS = (
-    signal_option,
+    signal_option(AUTO),
     click.option("--rate", type=RATE, help="Samples a second, like 250k. One line of volts is 500k by default."),
     click.option("--center", type=HERTZ, help="The frequency at the middle of a complex capture."),
     click.option("--format", metavar="F", help=f"By extension unless given: {', '.join(FORMATS)}."),
@@ -26,13 +27,23 @@ _OPTIONS = (
 )
 
 
+def _implied(chosen: dict[str, Any]) -> str:
+    """An option that only one signal takes, such as --channel, names that signal."""
+    for name in (AUTO, *line_signals()):
+        with suppress(InputError):
+            checked(DECODERS[name].options, chosen, str)
+            return name
+    return line_signals()[0]
+
+
 def input_options(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the options, and passes them on as one argument, `inputs`."""
 
     @wraps(command)
     def gathered(signal: str, **given: Any) -> None:
         chosen = {key: value for key, value in _FLAGS.take(given).items() if value not in (None, (), [], {})}
-        model = SIGNALS[signal].options
+        signal = _implied(chosen) if signal == AUTO else signal
+        model = DECODERS[signal].options
         if misplaced := chosen.keys() - model.model_fields.keys():
             raise InputError(f"{_FLAGS.name_of(min(misplaced))} does not apply to --signal {signal}")
         options = checked(model, chosen, _FLAGS.name_of)

@@ -12,8 +12,9 @@ from gridsniff.daemon.bench.report import write_report
 from gridsniff.daemon.cli.common import PATH
 from gridsniff.daemon.cli.inputs import input_options
 from gridsniff.daemon.config.extras import require_extra
+from gridsniff.daemon.records.files import writing
 from gridsniff.daemon.records.terminal import progress_bar, tell
-from gridsniff.dsp.text import printable
+from gridsniff.dsp.text import counted, printable
 from gridsniff.hw.captures.inputs import open_input
 
 
@@ -38,8 +39,10 @@ def command(file: str, out: Path, frame: int, inputs: InputOptions) -> None:
             + (
                 f"the file is cut short: {capture.cut}"
                 if capture.cut
-                else f"{capture.not_finite} samples are NaN or infinite"
+                else f"{counted(capture.not_finite, 'sample is', 'samples are')} NaN or infinite"
             )
         )
-    print(*map(printable, (*inspection.causes, str(write_report(inspection, given.path.name, out)))), sep="\n")
+    with writing(out):
+        page = write_report(inspection, given.path.name, out)
+    print(*map(printable, (*inspection.causes, str(page))), sep="\n")
     sys.exit(0 if inspection.decoded else 1)

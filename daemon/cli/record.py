@@ -8,7 +8,10 @@ from gridsniff.daemon.bench.live import live_blocks
 from gridsniff.daemon.cli.common import PATH, SECONDS
 from gridsniff.daemon.cli.devices import choose_device, device_options
 from gridsniff.daemon.cli.flags import signal_option
+from gridsniff.daemon.records.files import writing
 from gridsniff.daemon.records.terminal import progress_bar, report, stop_event, tell
+from gridsniff.daemon.signals.table import DEFAULT_SIGNAL
+from gridsniff.dsp.text import counted
 from gridsniff.hw.captures import sigmf
 from gridsniff.hw.captures.writer import open_writer, output_format
 from gridsniff.hw.drivers import open_source
@@ -19,7 +22,7 @@ from gridsniff.hw.drivers import open_source
 @click.option("--format", "chosen_format", metavar="F", help="In place of the extension; needed with --out -.")
 @click.option("--seconds", type=SECONDS, help="How long to record. [default: until Ctrl-C or the source's end]")
 @click.option("--force", is_flag=True, help="Replace an existing recording.")
-@signal_option
+@signal_option(DEFAULT_SIGNAL)
 @device_options
 def command(
     out: Path,
@@ -38,9 +41,13 @@ def command(
     ):
         raise click.UsageError(f"{out} exists; choose another name, or add --force")
     heard_s, gaps = 0.0, 0
-    with open_writer(out, chosen_format, f"Recorded from {driver}") as write, progress_bar(out.name) as progress:
+    with (
+        writing(out),
+        open_writer(out, chosen_format, f"Recorded from {driver}") as write,
+        progress_bar(out.name) as progress,
+    ):
         for block in live_blocks(open_source(driver, settings, report), seconds, stop_event()):
             write(block)
             heard_s, gaps = heard_s + block.duration_s, gaps + (block.lost > 0)
             progress(block.offset_s, seconds)
-    tell(f"{out}: {heard_s:.2f} s of samples, {gaps} gaps")
+    tell(f"{out}: {heard_s:.2f} s of samples, {counted(gaps, 'gap')}")

@@ -14,6 +14,7 @@ from gridsniff.daemon.cli.inputs import input_options
 from gridsniff.daemon.diagnosis.findings import Clock
 from gridsniff.daemon.records.envelope import to_json
 from gridsniff.daemon.records.exports import check_output
+from gridsniff.daemon.records.files import writing
 from gridsniff.daemon.report import records, text
 from gridsniff.daemon.report.meter_list import MeterList
 from gridsniff.daemon.report.report import Report
@@ -78,7 +79,8 @@ def command(
         content = _content(report, path.suffix.lower())
         # Excel takes a CSV for UTF-8 only if it starts with the mark.
         has_mark = path.suffix.lower() == ".csv" and not content.isascii()
-        path.write_bytes(content.encode("utf-8-sig" if has_mark else "utf-8", "replace"))
+        with writing(path):
+            path.write_bytes(content.encode("utf-8-sig" if has_mark else "utf-8", "replace"))
     if as_json:
         print(_content(report, ".jsonl"), end="")
     else:

@@ -14,6 +14,7 @@ from gridsniff.daemon.cli.common import PATH, SECONDS
 from gridsniff.daemon.cli.devices import choose_device
 from gridsniff.daemon.cli.inputs import input_options
 from gridsniff.daemon.records.terminal import report, stop_event
+from gridsniff.daemon.signals.table import AUTO, DEFAULT_SIGNAL
 from gridsniff.hw.captures.inputs import open_input
 from gridsniff.hw.drivers import open_source
 
@@ -26,6 +27,7 @@ from gridsniff.hw.drivers import open_source
 @click.option("--seconds", type=SECONDS, default=120, show_default=True, help="How long to listen to a source.")
 def command(file: str | None, inputs: InputOptions, config_path: Path | None, name: str | None, seconds: float) -> None:
     """Print, as JSON, what a line says about the unconfirmed conventions. It holds no payload bytes."""
+    inputs = inputs.for_signal(DEFAULT_SIGNAL) if inputs.signal == AUTO else inputs
     if (file is None) == (config_path is None):
         raise click.UsageError("give a capture, or --config to listen to a source")
     with ExitStack() as stack:

@@ -30,6 +30,7 @@ class Assessment:
     level_unit: str | None
     coupler_loss_db: float
     sightings: dict[str, registering.Sighting]  # by EUI
+    sources: list[noise.NoiseNote]
 
     @property
     def verdicts(self) -> Counter[str]:
@@ -113,6 +114,7 @@ def assess(facts: Facts, elsewhere: registering.Elsewhere = lambda eui: None) ->
             for one in facts.meters
             if one.eui
         },
+        noise.noise_notes(facts),
     )
 
 

@@ -1,17 +1,20 @@
 """interferer: noise came, and things got worse at that time. Noise that does no harm is no finding."""
 
 from math import log10
+from typing import NamedTuple
 
 from gridsniff.daemon.diagnosis.facts import Facts, Span, failed_frames
 from gridsniff.daemon.diagnosis.findings import Finding
 from gridsniff.daemon.diagnosis.outages import Outage, Outages
 from gridsniff.daemon.diagnosis.statistics import least_share
+from gridsniff.daemon.history.condition import FLOOR, is_same_source
 from gridsniff.daemon.history.meters import Meter
 from gridsniff.daemon.history.model import DAY_S, Count, Episode
+from gridsniff.daemon.records.line_text import source_words, usual_devices
 from gridsniff.dsp.text import counted
 
 _LEAST_LOSS_DB = 2.0
-_SAME_HZ, _SAME_START_S = 700.0, 20.0
+_SAME_START_S = 20.0
 _COMES_BACK_PERIODS = 12.0  # it may have to register again first
 _WORSE_BY, _SIGMAS = 0.12, 3.3
 _CHANCE = 3e-4
@@ -19,13 +22,25 @@ _DAILY_DAYS, _DAILY_SPREAD_H = 3, 1.0
 _UNKNOWN_SIZE = 20  # meters, on a line whose frames are not in the history
 
 
+class NoiseNote(NamedTuple):
+    """One source, whether or not it did harm."""
+
+    worst: Episode
+    times: int
+    daily_hours: str | None
+
+
 def describe(episode: Episode) -> str:
-    frequency_hz = episode.details["frequency_hz"]
-    return "broadband noise" if frequency_hz is None else f"a tone at {frequency_hz / 1e3:.1f} kHz"
+    return "broadband noise" if episode.details["source"] == FLOOR else source_words(episode.details["source"])
+
+
+def culprits(episode: Episode) -> str | None:
+    devices = usual_devices(episode.details["source"])
+    return devices and f"That usually comes from {devices}."
 
 
 def _is_same_source(one: Episode, other: Episode) -> bool:
-    same_kind = abs((one.details["frequency_hz"] or 0) - (other.details["frequency_hz"] or 0)) < _SAME_HZ
+    same_kind = is_same_source(one.details["source"], other.details["source"])
     return same_kind or (abs(one.since_s - other.since_s) < _SAME_START_S and not one.details["was_there"])
 
 
@@ -130,6 +145,24 @@ def _daily_hours(facts: Facts, spans: list[Span]) -> str | None:
     return f"It keeps daily hours, from about {words[0]} to {words[1]}, as street lamps, solar inverters and time switches do."
 
 
+def noise_notes(facts: Facts) -> list[NoiseNote]:
+    """The costliest first."""
+    groups: list[list[Episode]] = []
+    for episode in (one for group in sources(facts) for one in group):
+        group = next(
+            (one for one in groups if is_same_source(one[0].details["source"], episode.details["source"])), None
+        )
+        group.append(episode) if group else groups.append([episode])
+    notes = []
+    for group in groups:
+        if shown := [one for one in group if facts.is_in_range(one.since_s, one.until_s)]:
+            spans = _spans(facts, sorted(group, key=lambda one: one.since_s))
+            notes.append(
+                NoiseNote(max(shown, key=lambda one: one.details["loss_db"]), len(shown), _daily_hours(facts, spans))
+            )
+    return sorted(notes, key=lambda note: -note.worst.details["loss_db"])
+
+
 def _finding(facts: Facts, outages: Outages, episodes: list[Episode]) -> Finding | None:
     spans, worst = _spans(facts, episodes), max(episodes, key=lambda one: one.details["loss_db"])
     at_once = [one for one in episodes if one.since_s - _SAME_START_S <= worst.since_s <= (one.until_s or facts.end_s)]
@@ -169,6 +202,7 @@ def _finding(facts: Facts, outages: Outages, episodes: list[Episode]) -> Finding
         f"It raised the noise in the band by {loss_db:.0f} dB"
         + (", and was there when listening began." if was_there else ".")
     ]
+    evidence += filter(None, [culprits(worst)])
     if len(spans) > 1:
         evidence.append(_daily_hours(facts, spans) or f"It came {len(spans)} times.")
     if frames_suffer:

@@ -57,6 +57,7 @@ class MeterVerdict:
     timeline: list[tuple[float, float, str]] = field(default_factory=list)  # alive, poor or lost; later ones lie on top
     before: Figures | None = None
     after: Figures | None = None
+    phase_deg: int | None = None
     is_listed: bool | None = None
     cells: dict[str, str] = field(default_factory=dict)  # from the user's list
 
@@ -193,4 +194,5 @@ def judge(facts: Facts, outages: Outages, meter: Meter, findings: list[Finding],
         _timeline(facts, outages, meter),
         None if compare_s is None else figures(facts, outages, meter, losses_db, facts.since_s, compare_s),
         None if compare_s is None else figures(facts, outages, meter, losses_db, compare_s, facts.until_s),
+        next((one.phase_deg for one in reversed(meter.registrations) if one.phase_deg is not None), None),
     )

@@ -1,7 +1,6 @@
 """The line itself: how well the sniffer hears it, and what noise comes and goes."""
 
 from dataclasses import asdict, dataclass, field
-from math import log10
 
 from gridsniff.daemon.history.ledger import Ledger
 from gridsniff.daemon.history.model import Episode, LineCount
@@ -12,9 +11,17 @@ _QUIET_S, _QUIET_BEACONS = 15.0, 15  # at least, where base nodes send beacons
 _IDLE_S = 60.0  # where none does
 _BEACONS_REMEMBERED = 200
 _SAME_HZ = 700.0
-_LEAST_LOSS_DB = 2.0  # of a tone that only the metrics tell of
+_LEAST_LOSS_DB = 2.0  # of a source that only the metrics tell of
 _RISE_DB, _READINGS = 4.0, 2
 _MOST_INTERFERERS, _MOST_SUBNETS = 16, 64
+FLOOR = {"kind": "floor"}  # a rise of the whole floor, as a source
+
+
+def is_same_source(one: Fields, other: Fields) -> bool:
+    reach_hz = _SAME_HZ + one.get("span_hz", 0) / 2
+    return bool(
+        one["kind"] == other["kind"] and abs(one.get("frequency_hz", 0) - other.get("frequency_hz", 0)) < reach_hz
+    )
 
 
 @dataclass(slots=True)
@@ -92,21 +99,14 @@ class Noise:
     moved: list[list[float]] = field(default_factory=list)  # the start and floor of each reading that is off it
     present: list[Fields] = field(default_factory=list)
 
-    def _matching(self, frequency_hz: float | None) -> Fields | None:
-        for one in self.present:
-            if (one["frequency_hz"] is None) == (frequency_hz is None) and abs(
-                (one["frequency_hz"] or 0) - (frequency_hz or 0)
-            ) < _SAME_HZ:
-                return one
-        return None
+    def _matching(self, source: Fields) -> Fields | None:
+        return next((one for one in self.present if is_same_source(one["source"], source)), None)
 
-    def _begin(
-        self, time_s: float, frequency_hz: float | None, level_db: float | None, loss_db: float, was_there: bool
-    ) -> None:
-        if one := self._matching(frequency_hz):
+    def _begin(self, time_s: float, source: Fields, level_db: float | None, loss_db: float, was_there: bool) -> None:
+        if one := self._matching(source):
             one["missed"], one["loss_db"] = [], max(one["loss_db"], loss_db)
         elif len(self.present) < _MOST_INTERFERERS:
-            figures = {"frequency_hz": frequency_hz, "level_db": level_db, "loss_db": loss_db, "was_there": was_there}
+            figures = {"source": source, "level_db": level_db, "loss_db": loss_db, "was_there": was_there}
             self.present.append({"since_s": time_s, "missed": [], **figures})
 
     @staticmethod
@@ -119,34 +119,36 @@ class Noise:
         ledger.episodes.append(self.episode(one, time_s))
 
     def change(self, time_s: float, values: Fields, ledger: Ledger) -> None:
-        frequency_hz, loss_db = values["frequency_hz"], values["loss_db"]
+        source, loss_db = values["source"], values["loss_db"]
         first_s = self.first_s = time_s if self.first_s is None else self.first_s
         if values["change"] in ("came", "found") or (values["change"] == "moved" and loss_db > 0):
-            self._begin(time_s, frequency_hz, values["level_db"], loss_db, values["change"] == "found")
+            self._begin(time_s, source, values["level_db"], loss_db, values["change"] == "found")
         else:
-            if not self._matching(frequency_hz) and frequency_hz is None and self.floor_db is None:
-                self._begin(first_s, None, None, -loss_db, True)
-            if one := self._matching(frequency_hz):
+            if not self._matching(source) and source == FLOOR and self.floor_db is None:
+                self._begin(first_s, FLOOR, None, -loss_db, True)
+            if one := self._matching(source):
                 self._end(one, time_s, ledger)
 
-    def _follow_tones(self, start_s: float, tones: list[list[float]], ledger: Ledger) -> None:
-        for one in [one for one in self.present if one["frequency_hz"] is not None and one["since_s"] <= start_s]:
-            is_there = any(abs(frequency_hz - one["frequency_hz"]) < _SAME_HZ for frequency_hz, _, _ in tones)
+    def _follow_sources(self, start_s: float, values: Fields, ledger: Ledger) -> None:
+        for one in [one for one in self.present if one["source"] != FLOOR and one["since_s"] <= start_s]:
+            is_there = any(is_same_source(one["source"], heard["source"]) for heard in values["sources"])
             one["missed"] = [] if is_there else [*one["missed"], start_s]
             if len(one["missed"]) >= _READINGS:
                 self._end(one, one["missed"][0], ledger)
-        for frequency_hz, level_db, excess in tones:
+        for heard in values["sources"]:
             has_just_gone = any(
                 past.kind == "interferer"
                 and (past.until_s or 0) >= start_s
-                and abs((past.details["frequency_hz"] or 0) - frequency_hz) < _SAME_HZ
+                and is_same_source(past.details["source"], heard["source"])
                 for past in ledger.episodes[-_MOST_INTERFERERS:]
             )
-            if (loss_db := round(10 * log10(1 + excess), 1)) >= _LEAST_LOSS_DB and not has_just_gone:
-                self._begin(start_s, frequency_hz, level_db, loss_db, not self.readings)
+            if heard["loss_db"] >= _LEAST_LOSS_DB and not has_just_gone:
+                self._begin(start_s, heard["source"], heard["level_db"], heard["loss_db"], not self.readings)
+        if "pattern" in values and values["sources"] and (costliest := self._matching(values["sources"][0]["source"])):
+            costliest["pattern"] = values["pattern"]
 
     def _follow_floor(self, start_s: float, floor_db: float, ledger: Ledger) -> None:
-        usual_db, raised = floor_db if self.floor_db is None else self.floor_db, self._matching(None)
+        usual_db, raised = floor_db if self.floor_db is None else self.floor_db, self._matching(FLOOR)
         step_db = floor_db - usual_db
         if not (step_db < _RISE_DB / 2 if raised else abs(step_db) >= _RISE_DB):
             self.moved = []
@@ -161,10 +163,10 @@ class Noise:
         if raised:
             self._end(raised, max(since_s, raised["since_s"]), ledger)
         elif step_db > 0:
-            self._begin(since_s, None, floor_db, round(step_db, 1), False)
+            self._begin(since_s, FLOOR, floor_db, round(step_db, 1), False)
         else:  # what was taken for usual was raised all along
             figures = {
-                "frequency_hz": None,
+                "source": FLOOR,
                 "level_db": round(usual_db, 1),
                 "loss_db": round(-step_db, 1),
                 "was_there": True,
@@ -179,8 +181,8 @@ class Noise:
         if values["unit"] != self.unit or self.first_s is None:
             self.unit, self.floor_db, self.first_s = values["unit"], None, start_s
         self.coupler_loss_db = values.get("coupler_loss_db", 0.0)
-        if "tones" in values:
-            self._follow_tones(start_s, values["tones"], ledger)
+        if "sources" in values:
+            self._follow_sources(start_s, values, ledger)
         self._follow_floor(start_s, values["floor_db"], ledger)
         self.readings += 1
 

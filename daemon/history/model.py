@@ -104,6 +104,7 @@ class Registration:
     beacons: int = 0
     read_s: float | None = None  # its last answered read
     refusal: str | None = None  # what it last refused a read with
+    phase_deg: int | None = None  # of the mains, after the coordinator's
     recent: list[Any] = field(default_factory=list)  # its last observations
 
 
@@ -114,7 +115,7 @@ class Episode(NamedTuple):
     route        a station in a mesh took another parent
     quiet        the sniffer heard no frame
     unmeasured   no metrics came, so the node was stopped or its records are lost
-    interferer   a tone, or a raised floor
+    interferer   a source of noise, or a raised floor
     event        what a node reported
     """
 

@@ -71,7 +71,9 @@ registrations = Table(
     Column("noted_s", Double),  # the checkpoint with which it was stored
     *_columns(Text, "subnet", "address", "eui", "serial", "via", "switch", "ended", "refusal"),
     *_columns(Double, "since_s", "last_s", "first_alive_s", "alive_s", "asked_s", "period_s", "timeout_s", "read_s"),
-    *_columns(Integer, "parent", "unanswered", "unheard", "tries", "repeats", "polls", "answers", "beacons"),
+    *_columns(
+        Integer, "parent", "unanswered", "unheard", "tries", "repeats", "polls", "answers", "beacons", "phase_deg"
+    ),
     *_columns(Boolean, "is_meter", "was_heard_joining"),
 )
 

@@ -175,6 +175,8 @@ class Tracker:
         if station is None and not self.directory.knows(seen.values.get("eui")):
             station = self.directory.find(seen.subnet, seen.address, seen.time_s, seen.values.get("via"), False)
             self._name_subnet(seen)
+        if station and "phase_deg" in seen.values:
+            station.registration.phase_deg = seen.values["phase_deg"]
         if station and (one := station.registration).is_meter and not one.ended and not one.was_heard_joining:
             one.eui, one.serial = one.eui or seen.values.get("eui"), one.serial or seen.values.get("serial")
             if one.switch is None and "switch" in seen.values:

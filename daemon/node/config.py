@@ -12,7 +12,7 @@ from gridsniff.daemon.config.names import STOCK_HOST_NAMES, Name, host_name
 from gridsniff.daemon.config.validation import checked, suggest
 from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.signals.options import SignalOptions
-from gridsniff.daemon.signals.table import DEFAULT_SIGNAL, SIGNALS
+from gridsniff.daemon.signals.table import DECODERS, DEFAULT_SIGNAL
 from gridsniff.dsp.errors import InputError
 from gridsniff.hw.drivers import DRIVERS
 from gridsniff.hw.radios.settings import RadioSettings
@@ -85,7 +85,7 @@ def with_defaults(model: type[DriverSettings], signal: str | None, keys: dict[st
     if not signal or not issubclass(model, RadioSettings):
         return keys
     return {
-        key: value for key, value in SIGNALS[signal].radio.items() if key != "frequency" or "uhf_channel" not in keys
+        key: value for key, value in DECODERS[signal].radio.items() if key != "frequency" or "uhf_channel" not in keys
     } | keys
 
 
@@ -104,12 +104,12 @@ def _source(table: dict[str, Any], place: str, top: _Top, folder: Path) -> Sourc
         if suggest(key, ["driver"]).startswith("did"):
             own[key] = table[key]
     keys = checked(_SourceKeys, own, name_key)
-    for key, choices in (("driver", DRIVERS), ("signal", SIGNALS)):
+    for key, choices in (("driver", DRIVERS), ("signal", DECODERS)):
         if getattr(keys, key) not in choices:
             raise InputError(
                 f"{name_key(key)}: there is no {key} {getattr(keys, key)!r}; {suggest(getattr(keys, key), choices)}"
             )
-    option_model = SIGNALS[keys.signal].options
+    option_model = DECODERS[keys.signal].options
     chosen = {key: value for key, value in table.items() if key in option_model.model_fields}
     if "payload" in option_model.model_fields:
         chosen.setdefault("payload", top.payload)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gridsniff.daemon.node.config import load_config
 from gridsniff.daemon.records.terminal import tell
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import DECODERS
 from gridsniff.dsp import compiling
 
 _STEP = "GRIDSNIFF_COMPILE_STEP"
@@ -43,5 +43,5 @@ def compile_signals(names: list[str], memory_mb: int | None) -> None:
     compiling.saved_listeners.append(end_step_if_full)
     stitcher.warm_up()
     while names:
-        SIGNALS[names[0]].compile()
+        DECODERS[names[0]].compile()
         tell(f"{names.pop(0)}: ready")

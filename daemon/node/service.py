@@ -99,6 +99,7 @@ class Service:
     def _start(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, self._on_signal)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         for supervisor in self._supervisors.values():
             supervisor.tick(time.monotonic())
         self._outbox.open()

@@ -6,14 +6,15 @@ from gridsniff.daemon.records.line_text import condition_words
 from gridsniff.daemon.records.text import conventions_words, figure, percent
 from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.text import counted
 
 
 def _source_lines(source: Fields) -> Iterator[str]:
     device, metrics = source["device"], source["metrics"]
     yield (
-        f"source  {source['name']} ({source['signal']}, {source['driver']}): {source['state']}, {source['frames']} frames, "
+        f"source  {source['name']} ({source['signal']}, {source['driver']}): {source['state']}, {counted(source['frames'], 'frame')}, "
         f"last sample {figure(source['last_sample_age_s'])} s ago, last frame {figure(source['last_frame_age_s'])} s ago, "
-        f"{source['restarts']} restarts, {source['dropped_samples']} samples dropped"
+        f"{counted(source['restarts'], 'restart')}, {counted(source['dropped_samples'], 'sample')} dropped"
     )
     if source.get("shedding"):
         yield "        shedding: the CPU is too slow for coherent detection, so the weakest frames and collisions may be missed"
@@ -23,7 +24,7 @@ def _source_lines(source: Fields) -> Iterator[str]:
         if by_scheme := metrics.get("frames", {}).get("by_scheme"):
             yield "        schemes: " + ", ".join(f"{count} {scheme}" for scheme, count in by_scheme.items())
         yield from (f"        line: {words}" for words in condition_words(metrics))
-        yield f"        covered {percent(capture['covered'])}, {capture['gaps']} gaps, clipping {percent(capture['clipping'])}"
+        yield f"        covered {percent(capture['covered'])}, {counted(capture['gaps'], 'gap')}, clipping {percent(capture['clipping'])}"
     yield from (f"        {conventions_words(found)}" for found in source.get("conventions") or ())
     if "scopes" in device:
         yield f"        mode {device['mode']}: " + "; ".join(filter(None, (device.get("reason"), device["advice"])))

@@ -17,6 +17,7 @@ def to_json(record: Fields) -> str:
 
 class Envelope:
     def __init__(self, node: str, source: str, signal: str, stream_id: str | None = None) -> None:
+        self.signal = signal
         self._common = {"signal": signal, "node": node, "source": source}
         self._stream_id = stream_id or secrets.token_hex(8)
         self._numbers: Counter[str] = Counter()  # by kind, so that a missing number shows a loss

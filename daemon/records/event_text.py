@@ -14,6 +14,7 @@ _SENTENCES = {
     "node_demoted": "{who} stopped being switch {switch_id}",
     "node_silent": "{who} has shown no sign of life for {quiet}",
     "node_returned": "{who} shows signs of life again",
+    "phase_found": "{who} is on the mains phase {phase_deg} degrees after the coordinator's",
     "lock": "the receiver locked",
     "lock_lost": "the receiver lost its lock",
     "unsupported": "the broadcast cannot be decoded",
@@ -24,6 +25,7 @@ _SENTENCES = {
     "cover_changed": "the scopes' cover of the line changed",
     "overflow": "the device lost samples",
     "rate_mismatch": "the samples do not come at the stated rate",
+    "samples_doubtful": "the samples look wrong",
     "file_damaged": "the file is damaged",
     "source_failed": "the source failed",
     "source_recovered": "the source works again",
@@ -76,6 +78,6 @@ def event_sentence(event: Fields, own_words: Callable[[Fields], str]) -> str:
         words += f": {detail}" if detail else ""
     else:
         words = own_words(event | {"time": None})
-        if not name.startswith(("interferer_", "noise_")):
+        if not name.startswith(("interferer_", "noise_", "signal_", "band_")):
             words = ": ".join(filter(None, (name.replace("_", " "), words)))
     return f"{words[:1].upper()}{words[1:].rstrip('.')}."

@@ -40,10 +40,10 @@ class Pipeline:
         for block in blocks:
             yield self.feed(block)
             if self.offset_s - told_s >= metrics_every_s:
-                yield [(self.metrics(self.time_at(self.offset_s), self.offset_s - told_s), None)]
+                yield [(one, None) for one in self.metrics(self.time_at(self.offset_s), self.offset_s - told_s)]
                 told_s = self.offset_s
         yield self.flush()
-        yield [(self.metrics(self.time_at(self.offset_s), self.offset_s - told_s), None)]
+        yield [(one, None) for one in self.metrics(self.time_at(self.offset_s), self.offset_s - told_s)]
 
     def time_at(self, offset_s: float) -> float | None:
         return None if self._epoch_s is None else self._epoch_s + offset_s
@@ -54,8 +54,8 @@ class Pipeline:
             for r in records
         ]
 
-    def metrics(self, time_s: float | None, interval_s: float, starved_s: float = 0.0) -> Fields:
-        """`starved_s` is how long no block has come; it counts as lost now, and not again with the next block."""
+    def metrics(self, time_s: float | None, interval_s: float, starved_s: float = 0.0) -> list[Fields]:
+        """One for each signal. `starved_s` is how long no block has come; it counts as lost now, and not again with the next block."""
         self._lost_s += max(0.0, starved_s - self._lost_already_s)
         self._lost_already_s = max(starved_s, self._lost_already_s)
         capture = {
@@ -68,5 +68,19 @@ class Pipeline:
         }
         self._samples = self._clipped = self._gaps = 0
         self._heard_s = self._lost_s = 0.0
-        fields = {"interval_s": round(interval_s, 3), **self.decoder.take_metrics(), "capture": capture}
-        return self.envelope.wrap("metrics", fields, time_s, round(self.offset_s, 6))
+        take_all = getattr(self.decoder, "take_all_metrics", lambda: [self.decoder.take_metrics()])
+        every = ({"interval_s": round(interval_s, 3), **own, "capture": capture} for own in take_all())
+        return [self.envelope.wrap("metrics", fields, time_s, round(self.offset_s, 6)) for fields in every]
+
+    @property
+    def parts(self) -> dict[str, Decoder]:
+        """The decoder of each signal, by its name."""
+        return getattr(self.decoder, "parts", {self.envelope.signal: self.decoder})
+
+    def topology(self, signal: str, described: Fields, time_s: float | None, offset_s: float | None = None) -> Fields:
+        return self.envelope.wrap("topology", described | {"signal": signal}, time_s, offset_s)
+
+    @property
+    def speakers(self) -> list[str]:
+        """The signals that are heard."""
+        return getattr(self.decoder, "speakers", [self.envelope.signal])

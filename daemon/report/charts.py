@@ -115,6 +115,19 @@ def spectrogram(site: Assessment, axis: Axis) -> Spectrogram | None:
     )
 
 
+def phase_picture(pattern: Fields) -> Spectrogram:
+    rows, paths = pattern["levels_db"], defaultdict[int, str](str)
+    known, cells, width = sorted(level for row in rows for level in row), len(rows[0]), WIDTH / len(rows)
+    low_db = known[len(known) // 20]
+    high_db = max(known[-1], low_db + _LEAST_RANGE_DB)
+    for step, row in enumerate(rows):
+        for cell, level in enumerate(row):
+            shade = min(_SHADES - 1, max(0, int(_SHADES * (level - low_db) / (high_db - low_db))))
+            paths[shade] += f"M{step * width:.0f} {cells - 1 - cell}h{width:.0f}v1h-{width:.0f}z"
+    low_khz = pattern["first_hz"] / 1e3
+    return Spectrogram(paths, cells, low_khz, low_khz + pattern["step_hz"] * (cells - 1) / 1e3, low_db, high_db)
+
+
 class Curves(NamedTuple):
     points: list[str]  # of each polyline, in a box of WIDTH by 100
     low_khz: float

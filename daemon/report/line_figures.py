@@ -54,6 +54,17 @@ def interval_figures(interval: LineInterval, levels: Levels) -> Fields:
     }
 
 
+def noise_pattern(site: Assessment) -> Fields | None:
+    """The noise by mains phase and frequency, when its costliest source was there."""
+    found = sorted(
+        (one for one in site.interferers if "pattern" in one.details), key=lambda one: one.details["loss_db"]
+    )
+    if not found:
+        return None
+    pattern, levels = found[-1].details["pattern"], Levels.of(site)
+    return {**pattern, "levels_db": [list(map(levels.shown, row)) for row in pattern["levels_db"]]}
+
+
 def _side(site: Assessment, since_s: float, until_s: float, meters: list[Figures]) -> Fields:
     def middle(name: str) -> float | None:
         values = [value for one in meters if (value := getattr(one, name)) is not None]

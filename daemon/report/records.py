@@ -90,6 +90,7 @@ def meter_record(site: Assessment | None, meter: MeterVerdict) -> Fields:
         "address": meter.address,
         "is_switch": meter.is_switch,
         "route": meter.route,
+        "phase_deg": meter.phase_deg,
         "registrations": meter.registrations,
         "last_alive": _time(meter.alive_s),
         "listed": meter.is_listed,

@@ -81,7 +81,8 @@ def _closing(report: Report, most: int | None) -> Iterator[str]:
     if report.unlisted:
         yield f"Heard, but not on the list: {_some([meter.serial or meter.name for meter in report.unlisted], most)}."
     for site in report.sites if most is None or len(report.sites) == 1 else ():
-        yield from filter(None, [wording.route_note(site)])
+        yield from wording.notes(site)
+        yield from wording.noise_notes(site, report.clock, 3) if most else ()
     for site in report.sites[:most]:
         if (sides := comparison(site)) and site.compare_s is not None:
             yield f"{site.line.name}, before and after {report.clock.time(site.compare_s)}. {wording.comparison_summary(site)}"

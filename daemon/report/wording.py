@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 from gridsniff.daemon.diagnosis.assessment import Assessment
 from gridsniff.daemon.diagnosis.findings import Clock, Finding
-from gridsniff.daemon.diagnosis.noise import describe
+from gridsniff.daemon.diagnosis.noise import culprits, describe
+from gridsniff.daemon.diagnosis.phases import phase_note
 from gridsniff.daemon.diagnosis.verdicts import VERDICTS, MeterVerdict
 from gridsniff.daemon.report.line_figures import Levels, comparison, interval_figures, merged
 from gridsniff.dsp.stream import Fields
@@ -62,6 +63,10 @@ def route_note(site: Assessment) -> str | None:
     return f"Keep-alives or tries for each answer, among the good meters: {', '.join(sides)}." if sides else None
 
 
+def notes(site: Assessment) -> list[str]:
+    return list(filter(None, (route_note(site), phase_note(site.meters))))
+
+
 def limits(site: Assessment, clock: Clock) -> Iterator[str]:
     """What the sniffer could not see."""
     figures, meters = interval_figures(merged(site, site.since_s, site.until_s + 1), Levels.of(site)), site.meters
@@ -82,11 +87,11 @@ def limits(site: Assessment, clock: Clock) -> Iterator[str]:
         yield "The input holds no measurement of the noise, so no interferer could be looked for."
 
 
-def noise_notes(site: Assessment, clock: Clock) -> Iterator[str]:
-    for one in sorted(site.interferers, key=lambda one: -one.details["loss_db"])[:10]:
-        until = "on" if one.until_s is None else f"to {clock.time(one.until_s)}"
-        what = describe(one)
-        yield f"{what[0].upper()}{what[1:]} cost {one.details['loss_db']:.0f} dB, from {clock.time(one.since_s)} {until}."
+def noise_notes(site: Assessment, clock: Clock, most: int = 10) -> Iterator[str]:
+    for worst, times, daily_hours in site.sources[:most]:
+        what, until = describe(worst), "on" if worst.until_s is None else f"to {clock.time(worst.until_s)}"
+        words = f"{what[0].upper()}{what[1:]} cost {worst.details['loss_db']:.0f} dB, from {clock.time(worst.since_s)} {until}."
+        yield " ".join(filter(None, (words, daily_hours or f"It came {times} times." * (times > 1), culprits(worst))))
 
 
 def comparison_rows(before: Fields, after: Fields) -> list[tuple[str, str, str]]:

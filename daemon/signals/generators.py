@@ -8,8 +8,9 @@ import numpy as np
 
 from gridsniff.daemon.signals.links.generating import LINK_RATE_HZ, through_the_link
 from gridsniff.daemon.signals.recipe import Generated, Recipe
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import SIGNALS, line_signals
 from gridsniff.dsp.blocks.mixer import Mixer
+from gridsniff.dsp.errors import InputError
 
 _CHUNK = 1 << 16
 
@@ -34,5 +35,7 @@ NAMES = [*SIGNALS, *_TONES]
 
 
 def generate(name: str, recipe: Recipe) -> Generated:
+    if recipe.impairments.sources and name not in line_signals():
+        raise InputError("--noise is a power line's; it goes with --signal prime or g3")
     make: Callable[[Recipe], Generated] = _TONES.get(name) or SIGNALS[name].part("generator", "generate")
     return make(recipe)

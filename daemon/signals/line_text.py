@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from gridsniff.daemon.records.text import Text, figure, percent
 from gridsniff.dsp.stream import Fields
-from gridsniff.dsp.text import printable
+from gridsniff.dsp.text import counted, printable
 
 
 def branches(nodes: list[Fields], words: Callable[[Fields], str]) -> Iterator[str]:
@@ -28,7 +28,7 @@ class LineText(Text):
         counts = metrics["frames"]
         results = ", ".join(f"{count} {result}" for result, count in counts["by_result"].items() if count)
         words = [
-            f"{counts['total']} frames" + (f" ({results})" if results else ""),
+            f"{counted(counts['total'], 'frame')}" + (f" ({results})" if results else ""),
             f"SNR {figure(metrics['snr_db']['mean'])} dB",
             f"noise {figure(metrics['noise_floor_db'])} {metrics['level_unit'] or 'dB'}",
             f"line busy {percent(metrics['occupancy'])}",

@@ -11,10 +11,10 @@
 | data         | the meter    | via, hop, pktid, ackid, is_repeat, and for a payload: role, and perhaps service |
 | hop          | its sender   | to, mark, wants_ack, and for data: role, origin, final. This is a mesh's frame  |
 | ack          | its sender   | to                                                                              |
-| identity     | the meter    | eui, serial, switch, as a topology remembers them                               |
+| identity     | the meter    | eui, serial, switch, phase_deg, as a topology remembers them                    |
 | frame        |              | is_bad. It tells of no meter                                                    |
 | metrics      |              | See observing.py                                                                |
-| interferer   |              | change, name, frequency_hz, level_db, loss_db                                   |
+| interferer   |              | change, source, level_db, loss_db                                               |
 | event        |              | name, text                                                                      |
 
 `up` is set on what the meter sent. `via` is its switch, and BASE stands for the base node. A frame's first observation also

@@ -10,6 +10,12 @@ from gridsniff.dsp.stream import Fields
 
 _BESIDE_HZ = 19.5e3  # a spectrum starts so far under the band
 _MOST_CELLS, _MOST_TONES, _EXTENDED_DIGITS = 128, 8, 16
+_SOURCE_FIGURES = {
+    "tone": ("frequency_hz",),
+    "comb": ("step_hz",),
+    "swept": ("low_hz", "high_hz"),
+    "wandering": ("frequency_hz", "span_hz"),
+}
 _CHANGES = {"interferer_came": "came", "interferer_found": "found", "interferer_went": "went"}
 
 
@@ -23,17 +29,41 @@ def _count(value: object) -> int:
     return max(0, int(figure(value, 1e8) or 0))
 
 
-def _tones(record: Fields, floor_db: float, first_hz: float) -> list[list[float]]:
-    """Those in the band: each one's frequency, its level, and its power over the floor's."""
+def _source(given: Fields) -> Fields:
+    kind = text(given["kind"])
+    figures = {name: figure(given[name], 1e10) or 0.0 for name in _SOURCE_FIGURES.get(kind, ())}
+    return {"kind": kind, **figures}
+
+
+def _sources(record: Fields, floor_db: float, first_hz: float) -> list[Fields]:
+    """Those that reach into the band. Earlier releases give only tones, and not what they cost."""
+    if "sources" in (line := record["line"]):
+        return [
+            {"source": _source(one), "level_db": figure(one["level_db"]), "loss_db": loss_db}
+            for one in line["sources"][:_MOST_TONES]
+            if (loss_db := figure(one["loss_db"], 200))
+        ]
     low_hz, tones = first_hz + _BESIDE_HZ, []
     high_hz = (
         low_hz + 1e3 + (SIGNALS[record["signal"]].part("evidence", "BAND_HZ", 0) if record["signal"] in SIGNALS else 0)
     )
-    for tone in record["line"].get("tones", ())[:_MOST_TONES]:
+    for tone in line.get("tones", ())[:_MOST_TONES]:
         frequency_hz, level_db = figure(tone["frequency_hz"], 1e10), figure(tone["level_db"], 300)
         if frequency_hz and level_db is not None and low_hz <= frequency_hz <= high_hz:
-            tones.append([frequency_hz, level_db, round(10 ** ((level_db - floor_db) / 10), 3)])
+            loss_db = round(10 * math.log10(1 + 10 ** ((level_db - floor_db) / 10)), 1)
+            tones.append(
+                {"source": {"kind": "tone", "frequency_hz": frequency_hz}, "level_db": level_db, "loss_db": loss_db}
+            )
     return tones
+
+
+def _pattern(given: Fields) -> Fields:
+    rows = [[round(figure(level) or 0) for level in row[:_MOST_CELLS]] for row in given["levels_db"][:_MOST_CELLS]]
+    if len({len(row) for row in rows}) != 1 or not rows[0]:
+        raise ValueError("pattern")
+    return {name: figure(given[name], 1e10) or 1.0 for name in ("mains_hz", "first_hz", "step_hz")} | {
+        "levels_db": rows
+    }
 
 
 def _metrics(record: Fields) -> Fields:
@@ -53,9 +83,11 @@ def _metrics(record: Fields) -> Fields:
         first_hz, step_hz = (figure(spectrum[name], 1e10) or 0.0 for name in ("first_hz", "step_hz"))
         values["spectrum"] = [first_hz, step_hz, *(figure(level) for level in spectrum["levels_db"][:_MOST_CELLS])]
         if floor_db is not None:
-            values["tones"] = _tones(record, floor_db, first_hz)
+            values["sources"] = _sources(record, floor_db, first_hz)
+            if pattern := record["line"].get("pattern"):
+                values["pattern"] = _pattern(pattern)
             stated_db = figure(record["line"].get("interferer_loss_db"))  # earlier releases have none
-            worked_out_db = 10 * math.log10(1 + sum(excess for _, _, excess in values["tones"]))
+            worked_out_db = 10 * math.log10(1 + sum(10 ** (one["loss_db"] / 10) - 1 for one in values["sources"]))
             values["loss_db"] = round(worked_out_db, 1) if stated_db is None else stated_db
     return values
 
@@ -66,11 +98,16 @@ def _event(record: Fields, time_s: float) -> list[Observation]:
     if name in _CHANGES or name == "noise_floor_moved":
         values = {
             "change": _CHANGES.get(name, "moved"),
-            "frequency_hz": figure(record.get("frequency_hz"), 1e10),
+            "source": _source(record.get("interferer") or record | {"kind": "tone"})
+            if name in _CHANGES
+            else {"kind": "floor"},
             "level_db": figure(record.get("level_db", record.get("to_db"))),
             "loss_db": figure(record["loss_db"]) or 0.0,
         }
         found.append(Observation(time_s, "interferer", "", "", values))
+    elif name == "phase_found":
+        phase = {"phase_deg": int(record["phase_deg"]) % 360}
+        found.append(Observation(time_s, "identity", text(record["subnet"]), text(record["address"]), phase))
     return found
 
 
@@ -83,9 +120,11 @@ def _is_a_meter(node: Fields) -> bool:
 
 def _identity(time_s: float, subnet: Fields, node: Fields) -> Observation:
     names = {"eui": "eui48", "serial": "serial", "switch": "switch_id"}
-    values = {key: text(node[name]) for key, name in names.items() if node.get(name)}
+    values: Fields = {key: text(node[name]) for key, name in names.items() if node.get(name)}
     if node.get("sid") is not None:
         values["via"] = text(node["sid"] or BASE)
+    if node.get("phase_deg") is not None:
+        values["phase_deg"] = int(node["phase_deg"]) % 360
     if subnet.get("sna"):
         values["name"] = text(subnet["sna"])
     return Observation(time_s, "identity", text(subnet["subnet"]), text(node["address"]), values)

@@ -1,7 +1,7 @@
 """What a signal's package holds. Each part is a module of its own, imported when it is first needed.
 
     __init__   SIGNAL, a `Signal`; it imports nothing heavy, as `status` reads it
-    receiver   make_decoder(options, live, tap) and warm_up()
+    receiver   make_decoder(options, live, tap) and warm_up(); on a power line also make_searcher(options, live), for `auto`
     generator  generate(recipe)
     loads      LOADS, for `bench`
     stages     VIEW, for `inspect`
@@ -13,6 +13,7 @@ These may be left out:
     text       TEXT: its records in words
     outputs    OUTPUTS: where bulk content goes
     replay     Replay(options, envelope), for logs of frames
+    preambles  count(block), on a power line: how many it holds
     packets    Packets(): finds its PDUs in a pcap
     evidence   observations(frame): what a frame shows of a meter, for the history
     night      simulate(scenario, recipe), for `generate`

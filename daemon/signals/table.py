@@ -17,6 +17,10 @@ _PACKAGES = {
 
 SIGNALS: dict[str, Signal] = {name: import_module(f"{__package__}.{path}").SIGNAL for name, path in _PACKAGES.items()}
 DEFAULT_SIGNAL = next(iter(SIGNALS))
+AUTO = "auto"
+DECODERS: dict[str, Signal] = {
+    AUTO: import_module(f"{__package__}.{AUTO}").SIGNAL
+} | SIGNALS  # all that can be listened for
 _ANY_TEXT = Text()
 
 
@@ -25,10 +29,10 @@ def text_for(record: Fields) -> Text:
     return SIGNALS[name].text if (name := record.get("signal")) in SIGNALS else _ANY_TEXT
 
 
+def line_signals() -> list[str]:
+    return [name for name, signal in SIGNALS.items() if signal.is_on_a_line]
+
+
 def neighbours(name: str) -> list[str]:
     """The other signals that the same power line may carry."""
-    return [
-        other
-        for other, signal in SIGNALS.items()
-        if other != name and signal.is_on_a_line and SIGNALS[name].is_on_a_line
-    ]
+    return [other for other in line_signals() if other != name] if name in line_signals() else []

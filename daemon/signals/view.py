@@ -14,6 +14,7 @@ from gridsniff.dsp.text import printable
 
 _PLAIN_CAUSES = {
     "cut": "The capture is cut, or the signal stops, before the end.",
+    "no_payload": "A header was read, and then the line was silent. The sender stopped, or the capture has a gap.",
     None: "Nothing was found. Check --signal and --rate.",
 }
 

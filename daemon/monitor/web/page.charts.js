@@ -36,9 +36,9 @@ function layout(view, axis) {
 }
 
 // `traces` is a function, since its colours depend on the screen's scheme when it is drawn.
-function chart(view, title, axis, traces) {
+function chart(view, title, axis, traces, other = () => ({})) {
   const area = el("div", { class: "chart", role: "img", "aria-label": title });
-  area.draw = (Plotly, target) => Plotly.react(target, traces(), layout(view, axis), { displayModeBar: false, responsive: true });
+  area.draw = (Plotly, target) => Plotly.react(target, traces(), { ...layout(view, axis), ...other() }, { displayModeBar: false, responsive: true });
   return el("figure", { "data-key": title }, el("figcaption", null, title), area);
 }
 
@@ -66,6 +66,18 @@ function spectrogram(view, x) {
   ]);
 }
 
+function byMainsPhase(view) {
+  if (!view.pattern) return null;
+  const { levels_db: rows, first_hz, step_hz, mains_hz } = view.pattern;
+  const x = rows.map((_, step) => (500 * step) / mains_hz / rows.length);
+  const y = rows[0].map((_, cell) => (first_hz + cell * step_hz) / 1000);
+  return chart(
+    view, `Noise by frequency, kHz, and mains phase, ms; the colour is ${view.level_unit}`, {},
+    () => [{ type: "heatmap", x, y, z: rows, transpose: true, colorscale: "Viridis", showlegend: false, colorbar: { thickness: 10 } }],
+    () => ({ xaxis: { fixedrange: true }, shapes: [] }),
+  );
+}
+
 export function siteCharts(view) {
   const x = view.series.map((point) => localTime(point.time_s));
   const of = (value) => view.series.map((point) => ("frames" in point ? value(point) : null));
@@ -81,6 +93,7 @@ export function siteCharts(view) {
     ]),
     has(floor) && chart(view, `Noise in the band, ${view.level_unit}`, {}, () => [line(x, noise, "With interferers", "failing"), line(x, floor, "Floor", "link")]),
     spectrogram(view, x),
+    byMainsPhase(view),
   ];
 }
 

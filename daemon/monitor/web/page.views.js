@@ -131,7 +131,7 @@ function site(route, view) {
   return [
     el("h1", null, `${node} / ${source}`),
     sniffer(view),
-    el("p", null, view.summary),
+    el("p", null, view.summary, view.phases && ` ${view.phases}`),
     el("p", { class: "links" }, link(download("html"), "Download the report"), link(download("csv"), "Download the meters as CSV"),
       view.sources.filter((other) => other !== source).map((other) => siteLink(route, { node, source: other }))),
     section("Findings", findings(route, view)),
@@ -155,6 +155,7 @@ function meter(route, view) {
     "Subnet and address": own.address && `${own.subnet}, ${own.address}`,
     Route: own.address && ["This meter → ", view.route.map((one) => [station(one), " → "]), view.route.at(-1)?.verdict === null ? "… → " : "", "the base node"],
     "Behind it": view.behind.length > 0 && view.behind.map((one) => [station(one), " "]),
+    "Mains phase": own.phase_deg !== null && `${own.phase_deg}° after the coordinator's`,
     "Last sign of life": time(own.alive_s),
     Available: percent(own.availability),
     "Reads answered": `${partOf(own.reads.answered, own.reads.asked)}${own.read_s ? `, last at ${time(own.read_s)}` : ""}`,

@@ -6,12 +6,13 @@ from gridsniff.daemon.diagnosis.assessment import Assessment
 from gridsniff.daemon.diagnosis.facts import Facts, failed_frames, overlap_s
 from gridsniff.daemon.diagnosis.findings import CAUSES, Finding
 from gridsniff.daemon.diagnosis.links import means
+from gridsniff.daemon.diagnosis.phases import phase_note
 from gridsniff.daemon.diagnosis.verdicts import MeterVerdict, interferer_losses_db
 from gridsniff.daemon.history.meters import Meter
 from gridsniff.daemon.history.model import Count, LineCount
 from gridsniff.daemon.history.tracker import RECENT_FRAMES
 from gridsniff.daemon.report import wording
-from gridsniff.daemon.report.line_figures import Levels, interval_figures
+from gridsniff.daemon.report.line_figures import Levels, interval_figures, noise_pattern
 from gridsniff.daemon.report.records import figure_fields
 from gridsniff.daemon.signals.observation import Observation
 from gridsniff.dsp.stream import Array, Fields
@@ -45,6 +46,7 @@ def _meter(meter: MeterVerdict, levels: Levels) -> Fields:
         "address",
         "is_switch",
         "route",
+        "phase_deg",
         "alive_s",
         "read_s",
         "timeline",
@@ -116,6 +118,8 @@ def site_view(site: Assessment, facts: Facts) -> Fields:
         "more_events": max(0, len(events) - MOST_EVENTS),
         "noise": list(wording.noise_notes(site, facts.clock)),
         "limits": [*wording.limits(site, facts.clock), *filter(None, [wording.route_note(site)])],
+        "phases": phase_note(site.meters),
+        "pattern": noise_pattern(site),
     }
 
 

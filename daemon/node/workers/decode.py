@@ -13,13 +13,14 @@ from gridsniff.daemon.node.workers import memory
 from gridsniff.daemon.node.workers.conventions import ConventionKeeper
 from gridsniff.daemon.node.workers.evidence import Evidence
 from gridsniff.daemon.node.workers.intake import Intake
+from gridsniff.daemon.node.workers.other_signal import OtherSignal
 from gridsniff.daemon.node.workers.process import Parent, readable, run_worker
 from gridsniff.daemon.node.workers.shedding import Shedding
 from gridsniff.daemon.node.workers.topology import TopologyKeeper
 from gridsniff.daemon.records.envelope import TOPICS, Envelope, to_json
 from gridsniff.daemon.records.pipeline import Pipeline, Result
 from gridsniff.daemon.signals.outputs import Outputs
-from gridsniff.daemon.signals.table import SIGNALS
+from gridsniff.daemon.signals.table import DECODERS
 from gridsniff.dsp.blocks.streams import joined
 from gridsniff.dsp.stream import Fields, SampleBlock
 
@@ -31,31 +32,41 @@ class Decoding:
     def __init__(self, parent: Parent, source: SourceConfig, node: str, folder: Path, interval_s: float) -> None:
         self._parent, self._interval_s = parent, interval_s
         self._coupler = {"coupler_loss_db": source.coupler_loss_db} if source.coupler_loss_db else {}
-        decoder = SIGNALS[source.signal].make_decoder(source.options, live=True)
+        decoder = DECODERS[source.signal].make_decoder(source.options, live=True)
         self._pipeline = Pipeline(decoder, Envelope(node, source.name, source.signal))
         self._pipeline.envelope.clock_synced = host.clock_synced()
         self._evidence = Evidence(folder / "evidence", source.evidence_mb) if source.evidence_mb else None
-        self._keeper = (
-            TopologyKeeper(decoder.topology, folder / "topology.json") if hasattr(decoder, "topology") else None
-        )
-        adoption = getattr(decoder, "conventions", None)
-        self._conventions = ConventionKeeper(adoption, folder / "conventions.json") if adoption else None
-        outputs: Outputs = SIGNALS[source.signal].part("outputs", "OUTPUTS", Outputs())
+        parts = self._pipeline.parts
+
+        def path(stem: str, signal: str) -> Path:
+            return folder / (f"{stem}.json" if len(parts) == 1 else f"{stem}-{signal}.json")
+
+        self._keepers = {
+            name: TopologyKeeper(part.topology, path("topology", name))
+            for name, part in parts.items()
+            if hasattr(part, "topology")
+        }
+        self._conventions = {
+            name: ConventionKeeper(part.conventions, path("conventions", name))
+            for name, part in parts.items()
+            if hasattr(part, "conventions")
+        }
+        outputs: Outputs = DECODERS[source.signal].part("outputs", "OUTPUTS", Outputs())
         self._products = outputs.products(
             source.options, folder, lambda batch: parent.send("records", [("stream", batch)])
         )
         self._shed, self._shedding = getattr(decoder, "shed", None), Shedding()
+        self._other = OtherSignal(source.signal)
         self._capture: Connection | None = None
         self._intake = Intake(source.driver, source.settings)
         self._metrics_s = time.monotonic()
         self._flushed = True
         self._disk_faults: set[str] = set()
-        with self._sparing_disk("topology"):
-            if self._keeper and (error := self._keeper.restore()):
-                parent.send("event", ("topology_damaged", {"error": error}))
-        with self._sparing_disk("conventions"):
-            if self._conventions and (error := self._conventions.restore()):
-                parent.send("event", ("conventions_damaged", {"error": error}))
+        for what, keepers in (("topology", self._keepers), ("conventions", self._conventions)):
+            for keeper in keepers.values():
+                with self._sparing_disk(what):
+                    if error := keeper.restore():
+                        parent.send("event", (f"{what}_damaged", {"error": error}))
 
     @contextmanager
     def _sparing_disk(self, what: str) -> Iterator[None]:
@@ -72,11 +83,13 @@ class Decoding:
 
     def _handle(self, results: list[Result]) -> None:
         for record, data in results:
+            if record["kind"] == "frame":
+                self._other.stop()
             if data is not None:
                 with self._sparing_disk(record["kind"]):
                     self._products.take(record, data)
-            if self._keeper:
-                self._keeper.notice(record)
+            if keeper := self._keepers.get(record["signal"]):
+                keeper.notice(record)
             if self._evidence:
                 with self._sparing_disk("evidence"):
                     self._evidence.consider(record)
@@ -88,6 +101,7 @@ class Decoding:
             if self._evidence:
                 self._evidence.recent.add(block)
             self._handle(self._pipeline.feed(block))
+            self._other.add(block)
 
     def _flush(self) -> None:
         self._feed(self._intake.flush())
@@ -118,18 +132,19 @@ class Decoding:
                 time.time(), now_s - self._metrics_s, starved_s if starved_s > _STARVED_S else 0.0
             )
             self._metrics_s = now_s
-            self._publish([metrics | self._coupler])
-        if self._keeper:
-            due_s = float("inf") if last else now_s
-            if described := self._keeper.due_for_publishing(due_s):
-                self._publish([pipeline.envelope.wrap("topology", described, time.time(), round(pipeline.offset_s, 6))])
+            self._publish([one | self._coupler for one in metrics])
+        due_s, heard = float("inf") if last else now_s, pipeline.speakers
+        for name, keeper in self._keepers.items():
+            if name in heard and (described := keeper.due_for_publishing(due_s)):
+                self._publish([pipeline.topology(name, described, time.time(), round(pipeline.offset_s, 6))])
             with self._sparing_disk("topology"):
-                self._keeper.save_if_due(due_s)
-        if self._conventions:
+                keeper.save_if_due(due_s)
+        for own in self._conventions.values():
             with self._sparing_disk("conventions"):
-                self._conventions.save_if_changed()
-        conventions = self._conventions.adoption.describe() if self._conventions else None
-        self._parent.send("alive", (self._intake.health(), conventions, self._shedding.is_recent(now_s)))
+                own.save_if_changed()
+        conventions = self._conventions[heard[0]].adoption.describe() if self._conventions else None
+        health = self._intake.health() | ({"problem": self._other.problem} if self._other.problem else {})
+        self._parent.send("alive", (health, conventions, self._shedding.is_recent(now_s)))
 
     def _drain(self) -> None:
         while self._capture and self._capture.poll(0.2):
@@ -160,7 +175,7 @@ class Decoding:
 
 def decode(parent: Parent, source: SourceConfig, node: str, folder: Path, interval_s: float) -> None:
     memory.do_without_blas()
-    SIGNALS[source.signal].compile()
+    DECODERS[source.signal].compile()
     decoding = Decoding(parent, source, node, folder, interval_s)
     memory.release_start_up_memory()
     decoding.run()

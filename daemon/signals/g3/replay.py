@@ -9,7 +9,7 @@ from gridsniff.dsp.stream import Fields, Record
 
 
 class Replay(LogReplay):
-    extras = ("delimiter", "coherent", "tone_map", "masked_carriers", "more_segments")
+    extras = ("delimiter", "coherent", "tone_map", "masked_carriers", "more_segments", "pdc")
 
     def __init__(self, options: Options, envelope: Envelope) -> None:
         super().__init__(envelope)
@@ -23,3 +23,6 @@ class Replay(LogReplay):
     def hear(self, pdu: bytes, clock_s: float, time_s: float | None, phy: Fields, quality: Fields) -> list[Record]:
         phy = {"delimiter": "ack"} | phy if len(pdu) == FCS_BYTES else phy
         return self._analyser.hear(HeardFrame(pdu, clock_s, clock_s, time_s, phy, quality))
+
+    def flush(self) -> list[Record]:
+        return self._analyser.flush(self._clock_s)

@@ -7,19 +7,20 @@ from gridsniff.daemon.records.text import clock_column, figure, percent
 from gridsniff.daemon.signals.line_text import LineText, branches
 from gridsniff.dsp.g3.mac import frames
 from gridsniff.dsp.stream import Fields
-from gridsniff.dsp.text import printable
+from gridsniff.dsp.text import counted, printable
 
 _HEADING = f"{'time':>15}  {'scheme':<7} {'bytes':>5} {'SNR':>5} {'MER':>5} {'level':>6}  {'check':<5} content"
 
 
 def _node_words(node: Fields) -> str:
     words = [node["address"], "coordinator" if node["role"] == "base" else None]
+    words.append(None if node.get("phase_deg") is None else f"phase {node['phase_deg']} deg")
     if node["snr_db"] is not None:
         words += [
             f"SNR {node['snr_db']:.1f} dB ({node['snr_trend_db']:+.1f})",
             f"margin {figure(node['margin_db'])} dB",
         ]
-    words.append(f"{node['frames']} frames" if node["frames"] else "not heard directly")
+    words.append(f"{counted(node['frames'], 'frame')}" if node["frames"] else "not heard directly")
     return "  ".join(filter(None, [*words, node["state"] == "silent" and f"SILENT for {node['quiet_s']:.0f} s"]))
 
 
@@ -65,7 +66,7 @@ class G3Text(LineText):
             yield from branches(pan["nodes"], _node_words)
             for link in pan["links"]:
                 yield printable(
-                    f"link {link['from']} > {link['to']}  {link['frames']} frames  delivered {percent(link['delivery'])}"
+                    f"link {link['from']} > {link['to']}  {counted(link['frames'], 'frame')}  delivered {percent(link['delivery'])}"
                 )
         if not topology["subnets"]:
             yield "no PAN heard"

@@ -4,6 +4,7 @@ from typing import Any
 
 from gridsniff.daemon.records.text import Text, figure
 from gridsniff.dsp.stream import Fields
+from gridsniff.dsp.text import counted
 
 
 def tmcc_words(tmcc: Fields) -> str:
@@ -29,7 +30,7 @@ class OneSegText(Text):
         return (
             f"{power}, SNR {figure(metrics['snr_db'])} dB, MER {figure(metrics['mer_db'])} dB, "
             f"errors {figure(metrics['ber_before_viterbi'], '.1e')} then {figure(metrics['ber_before_rs'], '.1e')}, "
-            f"{metrics['packets']} packets, {metrics['packets_lost']} lost"
+            f"{counted(metrics['packets'], 'packet')}, {metrics['packets_lost']} lost"
         ) + "".join(f", {service['name']}" for service in metrics["services"])
 
 

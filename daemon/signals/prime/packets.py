@@ -3,7 +3,7 @@
 from gridsniff.daemon.signals.prime.text import TEXT
 from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.prime.mac.dissect import fitting_versions
-from gridsniff.dsp.prime.mac.integrity import Key, Subnets, is_generic
+from gridsniff.dsp.prime.mac.integrity import Key, Subnets, can_vouch, is_generic
 from gridsniff.hw.captures.datagrams import datagram
 from gridsniff.hw.captures.pcap import Packet
 
@@ -27,7 +27,9 @@ class Packets:
         if not is_generic(pdu):
             return self._beacons.check(pdu).key is not None
         key = Key.of_pdu(pdu)
-        return any(is_generic(one.data) and one.data != pdu and Key.of_pdu(one.data) == key for one in waiting)
+        return can_vouch(pdu) and any(
+            is_generic(one.data) and one.data != pdu and Key.of_pdu(one.data) == key for one in waiting
+        )
 
     def take(self, packet: Packet) -> list[Packet]:
         """The packets whose data is now known to be a PDU."""

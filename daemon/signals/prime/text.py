@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from gridsniff.daemon.records.text import clock_column, figure, percent
 from gridsniff.daemon.signals.line_text import LineText, branches
 from gridsniff.dsp.stream import Fields
-from gridsniff.dsp.text import printable
+from gridsniff.dsp.text import counted, printable
 
 HEADING = (
     f"{'time':>15}  {'ch':>2}  {'scheme':<15} {'bytes':>5} {'SNR':>5} {'MER':>5} {'level':>6}  {'check':<9} content"
@@ -82,7 +82,7 @@ def _node_words(node: Fields) -> str:
         words.append(f"SNR {node['snr_db']:.1f} dB ({node['snr_trend_db']:+.1f})")
     if node.get("margin_db") is not None:
         words.append(f"margin {node['margin_db']:.1f} dB")
-    words.append(f"{node['frames']} frames" if node["frames"] else "not heard directly")
+    words.append(f"{counted(node['frames'], 'frame')}" if node["frames"] else "not heard directly")
     words += [
         f"{label} {percent(node[key])}"
         for label, key in (("beacon loss", "beacon_loss"), ("resent", "retransmission_rate"))

@@ -1,0 +1,41 @@
+"""The configuration keys that need no knowledge of which signal is there."""
+
+from contextlib import suppress
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
+from gridsniff.daemon.signals.options import OneOrMore, SignalOptions
+from gridsniff.daemon.signals.table import SIGNALS, line_signals
+from gridsniff.dsp.errors import InputError
+from gridsniff.dsp.text import parse_address
+from gridsniff.hw.settings import Hertz
+
+
+class Options(SignalOptions):
+    sna: Annotated[tuple[str, ...], OneOrMore] = ()
+    payload: Literal["full", "headers"] = "full"
+    effort: Annotated[float, Field(ge=0, le=100)] = 4.0
+    silence_s: Annotated[float, Field(gt=0)] | None = None
+    max_offset: Annotated[Hertz, Field(ge=0, le=15e3)] = 0.0
+
+    @field_validator("sna")
+    @classmethod
+    def _check_sna(cls, addresses: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(parse_address(address).hex(":") for address in addresses)
+
+    def of(self, name: str) -> SignalOptions:
+        model, chosen = SIGNALS[name].options, self.model_dump(exclude_unset=True)
+        return model(**{key: chosen[key] for key in chosen.keys() & model.model_fields})
+
+    def covered(self, rate_hz: float, center_hz: float | None) -> list[str]:
+        found = []
+        for name in line_signals():
+            with suppress(InputError):
+                self.of(name).check_band(rate_hz, center_hz)
+                found.append(name)
+        return found
+
+    def check_band(self, rate_hz: float, center_hz: float | None) -> None:
+        if not self.covered(rate_hz, center_hz):
+            self.of(line_signals()[0]).check_band(rate_hz, center_hz)
