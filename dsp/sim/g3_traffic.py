@@ -109,7 +109,7 @@ def pan_traffic(meters: int, seed: int = 0, mode: Mode = PLAIN) -> Iterator[Tran
         for place, piece in enumerate(pieces):
             body = frames.build(
                 kind,
-                PAN,
+                PAN if source else frames.BROADCAST,  # a device that has not joined asks every PAN
                 source,
                 destination,
                 number,

@@ -4,13 +4,13 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from gridsniff.dsp.bounded import BoundedDict
-from gridsniff.dsp.g3.mac import contents, frames
+from gridsniff.dsp.dlms.conversation import NOT_PERSONAL
+from gridsniff.dsp.g3.mac import frames
+from gridsniff.dsp.g3.mac.messages import Messages
 from gridsniff.dsp.g3.mac.phases import Timing
 from gridsniff.dsp.g3.mac.topology import Link, Topology
 from gridsniff.dsp.stream import Fields, Record
 
-_MOST_OPEN = 64
 _REPLY_S = 1.0  # from a frame's start; far more than it takes, as the FCS must match too
 
 
@@ -21,7 +21,7 @@ class HeardFrame(NamedTuple):
     time_s: float | None
     phy: Fields
     quality: Fields
-    response: object = None  # gives its channel's shape, if that is wanted
+    response: object = None  # gives its channel response, if that is wanted
 
 
 class _Asked(NamedTuple):
@@ -34,7 +34,7 @@ class _Asked(NamedTuple):
 class Analyser:
     def __init__(self, headers_only: bool, silence_s: float) -> None:
         self.topology, self._headers_only = Topology(silence_s), headers_only
-        self._open: BoundedDict[tuple[object, ...], list[bytes]] = BoundedDict(_MOST_OPEN)
+        self._messages = Messages()
         self._asked: deque[_Asked] = deque(maxlen=4)
 
     def advance(self, offset_s: float, listened_s: float) -> list[Record]:
@@ -46,22 +46,10 @@ class Analyser:
         self.topology.settle_phases(math.inf)
         return self.advance(offset_s, 0.0)
 
-    def _joined(self, mac: Fields, payload: bytes) -> list[bytes] | None:
-        """The message's segments, once its last has come. A repeat takes the place of its first copy."""
-        count, key = mac["segment"]["count"], (mac["pan"], mac["source"], mac["destination"], mac["sequence"])
-        parts = self._open.pop(key, [])
-        if len(parts) < count:
-            return None
-        parts[count:] = [payload]
-        if mac["segment"]["last"]:
-            return parts
-        self._open[key] = parts
-        return None
-
-    def _follow(self, heard: HeardFrame, mac: Fields, payload: bytes) -> None:
-        if "reason" not in mac and (parts := self._joined(mac, payload)):
-            mac["message"] = {"length": sum(map(len, parts)), "segments": len(parts)}
-            mac |= {} if mac["encrypted"] else contents.read(mac["type"], b"".join(parts))
+    def _follow(self, heard: HeardFrame, mac: Fields, frame: frames.Dissection) -> None:
+        self._messages.follow(heard.mpdu, frame, mac, heard.listened_s)
+        if self._headers_only and (dlms := mac.get("message", {}).get("dlms")):
+            mac["message"]["dlms"] = {key: dlms[key] for key in NOT_PERSONAL if key in dlms}
         if not mac["source"] or mac["pan"] in (None, frames.BROADCAST):
             return
         mac["sender"] = mac["source"]
@@ -102,7 +90,7 @@ class Analyser:
         elif dissection := frames.dissect(mpdu):
             mac = dissection.mac | {"subnet": dissection.mac["pan"], "sender": None}
             if sound := frames.passes(mpdu):
-                self._follow(heard, mac, dissection.payload)
+                self._follow(heard, mac, dissection)
                 kept = len(mpdu) if "reason" not in mac and ("beacon" in mac or "command" in mac) else dissection.start
         integrity = "ok" if sound or frames.passes(mpdu) else "bad"
         fields: Fields = {

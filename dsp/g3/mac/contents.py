@@ -6,8 +6,7 @@ data:     mesh, broadcast and fragment headers | 40 01, LOADng; or 40 02, LBP; o
 LBP:      type and transaction 2 | EUI-64 | EAP: code 1, identifier 1, length 2, type 1, and PSK's flags 1
 """
 
-from gridsniff.dsp.bitfields import Layout, Malformed
-from gridsniff.dsp.g3.mac.frames import Cursor
+from gridsniff.dsp.bitfields import Cursor, Layout, Malformed
 from gridsniff.dsp.g3.phy.params import SCHEMES
 from gridsniff.dsp.stream import Fields
 
@@ -49,9 +48,11 @@ def _lbp(cursor: Cursor) -> Fields:
     return lbp
 
 
-def _data(cursor: Cursor, found: Fields) -> None:
+def _data(cursor: Cursor, found: Fields) -> int:
+    """Returns where the content starts, after the headers of the mesh."""
+    start = 0
     while cursor.rest and "content" not in found:
-        first = cursor.number(1)
+        start, first = cursor.place, cursor.number(1)
         if first >> 6 == 2 and "mesh" not in found:
             hops = cursor.number(1) if first & 15 == 15 else first & 15
             ends = [cursor.take(2 if first & bit else 8).hex() for bit in (32, 16)]
@@ -62,6 +63,7 @@ def _data(cursor: Cursor, found: Fields) -> None:
             found["fragment"] = {"size": (first & 7) << 8 | cursor.number(1), "tag": int.from_bytes(cursor.take(2))}
             found["fragment"]["offset"] = 8 * cursor.number(1) if first >> 3 == 28 else 0
             found |= {"content": "fragment"} if first >> 3 == 28 else {}
+            start = cursor.place
         elif first == 0x40 and cursor.rest[:1] in (b"\1", b"\2"):
             if cursor.number(1) == 2:
                 found |= {"content": "lbp", "lbp": _lbp(cursor)}
@@ -71,14 +73,19 @@ def _data(cursor: Cursor, found: Fields) -> None:
             cursor.place -= 1
             found["content"] = "ipv6" if first >> 5 == 3 or first == 0x41 else "unknown"
     found["content_bytes"] = len(cursor.take(len(cursor.rest)))
+    return start
 
 
-def read(kind: str, payload: bytes) -> Fields:
-    cursor, found = Cursor(payload), Fields()
+def read(kind: str, payload: bytes) -> tuple[Fields, int]:
+    """The fields, and where a data frame's content starts."""
+    cursor, found, start = Cursor(payload), Fields(), 0
     try:
-        {"beacon": _beacon, "command": _command}.get(kind, _data)(cursor, found)
+        if kind in ("beacon", "command"):
+            (_beacon if kind == "beacon" else _command)(cursor, found)
+        else:
+            start = _data(cursor, found)
         if cursor.rest:
             raise Malformed(f"{len(cursor.rest)} bytes follow the known fields")
     except Malformed as fault:
         found["reason"] = f"{fault}; only mpdu has the bytes"
-    return found
+    return found, start

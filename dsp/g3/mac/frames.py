@@ -6,7 +6,7 @@ segment control 3 | frame control 2 | sequence 1 | addresses | security, in a fi
 from binascii import crc_hqx
 from typing import NamedTuple
 
-from gridsniff.dsp.bitfields import Layout, Malformed
+from gridsniff.dsp.bitfields import Cursor, Layout, Malformed
 from gridsniff.dsp.stream import Fields
 
 SEGMENT = Layout("_ 4, tmr 1, cc 1, cap 1, last 1, count 6, length 10")
@@ -21,24 +21,6 @@ class Dissection(NamedTuple):
     mac: Fields
     payload: bytes
     start: int  # of the payload
-
-
-class Cursor:
-    def __init__(self, data: bytes, place: int = 0) -> None:
-        self.data, self.place = data, place
-
-    @property
-    def rest(self) -> bytes:
-        return self.data[self.place :]
-
-    def take(self, count: int) -> bytes:
-        if self.place + count > len(self.data):
-            raise Malformed(f"{self.place + count - len(self.data)} bytes too short for its layout")
-        self.place += count
-        return self.data[self.place - count : self.place]
-
-    def number(self, count: int) -> int:
-        return int.from_bytes(self.take(count), "little")
 
 
 def with_fcs(body: bytes) -> bytes:

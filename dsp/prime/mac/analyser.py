@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from gridsniff.dsp.dlms.conversation import NOT_PERSONAL
 from gridsniff.dsp.line.stations import ChannelResponse, Moment
 from gridsniff.dsp.prime.mac import layouts
 from gridsniff.dsp.prime.mac.connections import Connections
@@ -14,7 +15,6 @@ from gridsniff.dsp.stream import Fields, Record
 from gridsniff.dsp.text import parse_address
 
 _MAX_HELD = 1024
-_NOT_PERSONAL = ("service", "ciphered", "result")
 
 
 @dataclass(slots=True)
@@ -46,7 +46,7 @@ def _withhold(fields: Fields, pdu: bytes, dissection: Dissection | None) -> None
         for packet in dissection.packets:
             packet.fields.pop("raw", None)
             if summary := packet.fields.get("message", {}).get("dlms"):
-                packet.fields["message"]["dlms"] = {key: summary[key] for key in _NOT_PERSONAL if key in summary}
+                packet.fields["message"]["dlms"] = {key: summary[key] for key in NOT_PERSONAL if key in summary}
 
 
 class Analyser:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 
 from gridsniff.dsp.bitfields import Malformed
 from gridsniff.dsp.bounded import BoundedDict
-from gridsniff.dsp.dlms.summary import summarise
+from gridsniff.dsp.dlms.conversation import Conversations
+from gridsniff.dsp.keys import Keyring
 from gridsniff.dsp.prime.mac import layouts, reassembly
 from gridsniff.dsp.prime.mac.dissect import Dissection, Packet
 from gridsniff.dsp.prime.mac.subheaders import read_arq
@@ -17,6 +18,7 @@ from gridsniff.dsp.stream import Fields
 MAX_CONNECTIONS = 8192
 MAX_OPEN_STREAMS = 256  # each holds at most 64 segments of 511 bytes
 _SEGMENT_NAMES = ("first", "middle", "last", "last")
+_IDENTITIES = {"REG": "eui48", "CON": "serial"}
 _Address = tuple[str, int, int, int]  # subnet, SID, LNID, LCID
 
 
@@ -48,20 +50,9 @@ def _recognise(packet: Packet) -> _Connection | None:
     return None
 
 
-def _describe(segments: list[reassembly.Segment], kind: int | None) -> Fields:
-    data = b"".join(segment.data for segment in segments)
-    if segments[-1].kind == reassembly.LAST_WITH_CRC:
-        data = data[: -layouts.CRC_BYTES]
-    message: Fields = {"length": len(data), "segments": len(segments)}
-    if kind == layouts.CONNECTION_432 and len(data) >= layouts.LLC_432.size:
-        message["llc"] = layouts.LLC_432.read(data)
-        if summary := summarise(data[layouts.LLC_432.size :]):
-            message["dlms"] = summary
-    return message
-
-
 class Connections:
-    def __init__(self) -> None:
+    def __init__(self, keyring: Keyring | None = None) -> None:
+        self._dlms = Conversations(keyring)
         self._known: BoundedDict[_Address, _Connection] = BoundedDict(MAX_CONNECTIONS)
         self._streams: BoundedDict[tuple[_Address, str, int | None], _Stream] = BoundedDict(MAX_OPEN_STREAMS)
 
@@ -69,6 +60,10 @@ class Connections:
         """Add `arq`, `sar` and `message` to a verified PDU's data packets."""
         for packet in dissection.packets:
             fields = packet.fields
+            if (kind := _IDENTITIES.get(fields["type"])) in fields.get("fields", ()) and fields[
+                "lnid"
+            ] != layouts.UNREGISTERED_LNID:
+                self._dlms.identify((subnet, fields["sid"], fields["lnid"]), str(kind), fields["fields"][kind])
             if fields["type"] == "CON" and (con := fields.get("fields")):
                 address = (subnet, fields["sid"], fields["lnid"], con["lcid"])
                 self._remember(address, None if con["n"] else _Connection(bool(con["arq"]), con["type"]))
@@ -114,4 +109,23 @@ class Connections:
         fields["sar"] = {"type": _SEGMENT_NAMES[segment.kind], "seq" if segment.kind else "nsegs": segment.number}
         fields["sar"]["length"] = len(segment.data)
         if segments := stream.reassembler.add(segment, packet_id, now_s):
-            fields["message"] = _describe(segments, connection.kind if connection else None)
+            fields["message"] = self._describe(segments, connection, address, mac["direction"] == "down", now_s)
+
+    def _describe(
+        self,
+        segments: list[reassembly.Segment],
+        connection: _Connection | None,
+        address: _Address,
+        is_down: bool,
+        now_s: float,
+    ) -> Fields:
+        data = b"".join(segment.data for segment in segments)
+        if segments[-1].kind == reassembly.LAST_WITH_CRC:
+            data = data[: -layouts.CRC_BYTES]
+        message: Fields = {"length": len(data), "segments": len(segments)}
+        if connection and connection.kind == layouts.CONNECTION_432 and len(data) >= layouts.LLC_432.size:
+            message["llc"] = llc = layouts.LLC_432.read(data)
+            client = llc["source_lsap" if is_down else "destination_lsap"]
+            if dlms := self._dlms.read(data[layouts.LLC_432.size :], address[:3], client, is_down, now_s):
+                message["dlms"] = dlms
+        return message

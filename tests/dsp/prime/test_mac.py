@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridsniff.dsp.coding.crc import crc32
-from gridsniff.dsp.dlms import summary as dlms
 from gridsniff.dsp.prime.mac import build, layouts
 from gridsniff.dsp.prime.mac.analyser import Analyser, HeardPdu
 from gridsniff.dsp.prime.mac.layouts import V13, V14
@@ -165,21 +164,10 @@ def test_a_1_3_6_connection_opened_before_listening(arq):
         "ciphered": False,
         "class_id": 3,
         "obis": "1-0:1.8.0.255",
+        "name": "active energy import",
         "attribute": 2,
+        "invoke_id": 1,
     }
-
-
-def test_dlms_summaries():
-    assert dlms.summarise(bytes.fromhex("c301c1000f0000280000ff0101")) == {
-        "service": "action-request",
-        "ciphered": False,
-        "class_id": 15,
-        "obis": "0-0:40.0.0.255",
-        "method": 1,
-    }
-    assert len(dlms.summarise(bytes.fromhex("c003c102" + "00030100010800ff0200" * 2))["objects"]) == 2
-    assert dlms.summarise(b"\xc8\x05") == {"service": "glo-get-request", "ciphered": True}
-    assert dlms.summarise(b"\x99") is None
 
 
 @pytest.mark.parametrize(("seed", "version"), [(0, V13), (1, V14)])
