@@ -16,12 +16,23 @@ _WINDOW = (np.sin(np.pi * np.arange(_SIZE) / _SIZE) ** 2).astype(np.float32)
 _BAND = 128  # bins that share one estimate of the floor
 _BANDS = _SIZE // _BAND
 _PEAK, _SKIRT = 45.0, 3.0  # times the floor; an OFDM pilot that never changes stays below the first
+_PEER, _MOST_PEERS = 0.05, 5
 _BUSY_CALLS = 16
 _SINUSOID = 18.0  # times the mean bin
 
 
 @kernel
-def _mark_tones(spectrum: Array, marked: Array) -> int:
+def _count_peers(powers: Array, peak: int) -> int:
+    """How many lines within half a band come near this one's height."""
+    count = 0
+    for n in range(peak + _SIZE - _BAND // 2, peak + _SIZE + _BAND // 2):
+        here = powers[n % _SIZE]
+        count += here > _PEER * powers[peak] and powers[(n - 1) % _SIZE] < here >= powers[(n + 1) % _SIZE]
+    return count
+
+
+@kernel
+def _mark_tones(spectrum: Array, marked: Array, is_beside_sweep: bool) -> int:
     powers, floors, found = np.empty(_SIZE, np.float32), np.empty(_BANDS, np.float32), 0
     for band in range(_BANDS):
         for n in range(band * _BAND, (band + 1) * _BAND, LANES):
@@ -33,6 +44,8 @@ def _mark_tones(spectrum: Array, marked: Array) -> int:
         for run in range(band * _BAND, (band + 1) * _BAND, LANES):
             for peak in range(run, run + LANES if total(where_above(load(powers, run), _PEAK * floor, 1, 0)) else 0):
                 if powers[peak] > _PEAK * floor and not marked[peak]:
+                    if is_beside_sweep and _count_peers(powers, peak) > _MOST_PEERS:
+                        continue
                     found += 1
                     for direction in (-1, 1):
                         n = peak
@@ -74,6 +87,8 @@ class ToneRemover:
         self._held_tones: Array | None = None  # still to be taken out of the hop that is held
         self._busy = 2  # a short segment is searched whole
         self._calls, self._is_first = 0, True
+        # A sweep that repeats has a dense spectrum of lines. To cut some of them out would smear it over time.
+        self.is_beside_sweep = False
 
     @property
     def is_busy(self) -> bool:
@@ -90,7 +105,7 @@ class ToneRemover:
         if len(hops) < 2 or not (self._busy or (self._calls - 1) % self._look_every == 0):
             return []
         last = _spectrum(hops[-2:])
-        if self._busy or 0 < _mark_tones(last, np.zeros(_SIZE, np.bool_)) <= self._most:
+        if self._busy or 0 < _mark_tones(last, np.zeros(_SIZE, np.bool_), self.is_beside_sweep) <= self._most:
             return [*(_spectrum(hops[n : n + 2]) for n in range(len(hops) - 2)), last]
         return []
 
@@ -106,7 +121,7 @@ class ToneRemover:
             self._held_tones = None
         for n, spectrum in enumerate(looks):
             marked = np.zeros(_SIZE, np.bool_)
-            if 0 < _mark_tones(spectrum, marked) <= self._most:
+            if 0 < _mark_tones(spectrum, marked, self.is_beside_sweep) <= self._most:
                 self._busy = _BUSY_CALLS
                 spectrum *= marked
                 found = fft.transform(spectrum, fft.flat(_SIZE, 1 / _SIZE), inverse=True).reshape(2, HOP)

@@ -33,6 +33,7 @@ class NoiseRemover:
 
     def _work(self) -> int:
         pieces, self._input = self._input, []
+        self.tones.is_beside_sweep = self.periodic.stage is not None
         if count := self.tones.onto(self.line, *pieces):
             # What the tone remover still holds lies just past the line's end.
             self.periodic.clean(self.line.data[-count:], self.line.spare(self.periodic.reach))

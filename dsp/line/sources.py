@@ -8,6 +8,7 @@ cyclic     broadband noise whose level follows the mains' phase
 bursts     broadband noise in spells of up to 2.5 ms, at random times
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -182,20 +183,33 @@ def _cyclic(seen: Spectrogram, pattern: Array, floors: Array, is_usable: Array) 
     ]
 
 
+def _follows_mains(times_s: Array) -> Array:
+    """A flag for each burst: whether it is one of a dimmer's impulses, most of which lie whole half cycles apart."""
+    apart_s = np.abs(times_s[:, None] - times_s)
+    for half_cycle_s in (1 / 100, 1 / 120):
+        cycles = np.rint(apart_s / half_cycle_s)
+        flags: Array = ((cycles >= 1) & (cycles <= 4) & (np.abs(apart_s - cycles * half_cycle_s) < 3e-4)).any(axis=1)
+        if flags.sum() > 0.7 * len(flags):
+            return flags
+    return np.zeros(len(times_s), np.bool_)
+
+
 def _bursts(seen: Spectrogram, pattern: Array, steps: Array, is_usable: Array) -> list[Source]:
     if (bins := is_usable & seen.in_band).sum() < 6:
         return []
     expected = np.max([np.roll(pattern[:, bins], away, axis=0) for away in range(-2, 3)], axis=0)[steps]
-    loudness, count, excess = (seen.powers[:, bins] / expected).mean(axis=1), 0, np.zeros(len(bins))
+    loudness, spans = (seen.powers[:, bins] / expected).mean(axis=1), []
     for first, last in _runs(loudness > _BURST):
         start, end = first - _AROUND_BURST, last + _AROUND_BURST
         if start < 0 or end > len(loudness) or (last - first) * seen.row_s > _LONGEST_BURST_S:
             continue
         is_whole = seen.times_s[end - 1] - seen.times_s[start] < (end - start) * seen.row_s
         if is_whole and max(loudness[start : first - 1].mean(), loudness[last + 1 : end].mean()) < 2:
-            count, excess = count + 1, excess + (seen.powers[first:last] - pattern[steps[first:last]]).sum(axis=0)
-    if count < _FEWEST_BURSTS or (rate := count / (len(loudness) * seen.row_s)) < _LEAST_BURSTS_PER_S:
+            spans.append(slice(first, last))
+    spans = list(compress(spans, ~_follows_mains(seen.times_s[[span.start for span in spans]])))
+    if len(spans) < _FEWEST_BURSTS or (rate := len(spans) / (len(loudness) * seen.row_s)) < _LEAST_BURSTS_PER_S:
         return []
+    excess = np.sum([(seen.powers[span] - pattern[steps[span]]).sum(axis=0) for span in spans], axis=0)
     excess = np.maximum(excess, 0) * seen.in_band / len(loudness)
     middle_hz, power = float(_centroid(excess, seen.frequencies_hz)), float(excess.sum())
     return [Source("bursts", middle_hz, power, power, {"rate_per_s": round(rate)})]

@@ -26,7 +26,7 @@ def threshold(signal, kind, seed, removes):
     with patch.object(PeriodicRemover, "clean", PeriodicRemover.clean if removes else lambda *given: None):
         for _ in range(5):
             level_db = (ends[0][0] + ends[1][0]) / 2
-            share = noise.delivered(signal, noise.line(kind, level_db), FRAMES, seed)
+            share = noise.delivered(signal, noise.line(kind, level_db, (50.1, 59.9)[seed % 2]), FRAMES, seed)
             ends[share >= 0.5] = level_db, share
     (low_db, low), (high_db, high) = ends
     return low_db + (high_db - low_db) * (0.5 - low) / (high - low)

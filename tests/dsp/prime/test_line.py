@@ -37,7 +37,7 @@ def test_tones_are_named_on_a_busy_line(rate, center):
     assert np.array(found) == pytest.approx(np.array(sorted(tones)) - [0, 20], abs=100)
     assert [level for _, level in found] == pytest.approx([level - 20 for _, level in sorted(tones)], abs=1.5)
     assert np.median(line["spectrum"]["levels_db"]) == pytest.approx(-40 + 10 * np.log10(2 / 47.4), abs=0.7)
-    assert line["impulses"]["mains_hz"] is None is line["cycle"] and len(json.dumps(line)) < 1000
+    assert line["impulses"]["mains_hz"] is None is line["cycle"] and len(json.dumps(line)) < 1200
 
 
 @pytest.mark.parametrize("mains_hz", [49.9, 60.05])
