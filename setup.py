@@ -7,5 +7,5 @@ LAYERS = ("dsp", "hw", "daemon")
 setup(
     package_dir={f"gridsniff.{layer}": layer for layer in LAYERS},
     packages=[f"gridsniff.{name}" for name in find_packages() if name.split(".")[0] in LAYERS],
-    package_data={"": ["*.json", "page.*", "*.html", "py.typed"]},
+    package_data={"": ["*.json", "page.*", "*.html", "*.lua", "py.typed"]},
 )

@@ -73,14 +73,11 @@ def _found_by_searching(given: Input, inputs: InputOptions) -> str | None:
         ):
             for record, _ in results:
                 if record.get("event") == "band_found":
-                    return f"it holds G3 in the {record['band']} band, which gridsniff does not decode"
-                if record.get("event") == "signal_found" and (record["signal"], record["channel"]) != (
-                    inputs.signal,
-                    1,
-                ):
-                    return (
-                        f"it holds {record['signal']} on channel {record['channel']}; leave --signal and --channel out"
-                    )
+                    return f"it holds {record['signal'].upper()} in the {record['band']} band, which gridsniff does not decode"
+                if record.get("event") == "signal_found" and (channel := record["channel"] or 1) > 1:
+                    return f"it holds {record['signal']} on channel {channel}; leave --signal and --channel out"
+                if record.get("event") == "signal_found" and record["signal"] != inputs.signal:
+                    return f"it holds {record['signal']}; leave --signal out"
     return None
 
 

@@ -12,6 +12,7 @@ from gridsniff.daemon.records.line_text import condition_words
 from gridsniff.daemon.records.pipeline import Pipeline, Result
 from gridsniff.daemon.records.terminal import progress_bar, tell
 from gridsniff.daemon.records.text import conventions_words, figure
+from gridsniff.daemon.signals.deciphering import Deciphering
 from gridsniff.daemon.signals.table import DECODERS, text_for
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.text import counted
@@ -19,7 +20,8 @@ from gridsniff.hw.captures.inputs import LOGS, Input, open_input
 
 
 class Decoding:
-    def __init__(self, inputs: InputOptions, outlet: Outlet, tree: bool) -> None:
+    def __init__(self, inputs: InputOptions, outlet: Outlet, tree: bool, keys: Deciphering | None = None) -> None:
+        self._keys = keys
         self._inputs, self._outlet, self._tree, self._signal = inputs, outlet, tree, DECODERS[inputs.signal]
         self.damaged = False
 
@@ -29,7 +31,7 @@ class Decoding:
 
     def _take(self, results: Iterable[Result], counts: Counter[str]) -> None:
         for record, data in results:
-            self._outlet.take(record, data)
+            self._outlet.take(self._keys.take(record) if self._keys else record, data)
             outcome, count = text_for(record).outcome(record)
             counts[outcome] += count
             if record.get("event") == "conventions_adopted":

@@ -19,6 +19,7 @@ from gridsniff.daemon.records.terminal import progress_bar, tell
 from gridsniff.daemon.report.meter_list import MeterList
 from gridsniff.daemon.report.report import Report, assess_lines, gather
 from gridsniff.daemon.report.times import parse_time
+from gridsniff.daemon.signals.deciphering import Deciphering
 from gridsniff.daemon.signals.observation import figure, text
 from gridsniff.daemon.signals.table import DECODERS
 from gridsniff.dsp.errors import InputError
@@ -44,6 +45,7 @@ class Request:
     compare: str | None = None
     nodes: tuple[str, ...] = ()
     coupler_loss_db: float | None = None
+    keys: Deciphering | None = None
 
 
 def _is_file_name(source: str) -> bool:
@@ -65,8 +67,8 @@ def _of_the_first_signal(records: Iterator[Fields]) -> Iterator[Fields]:
 class _Feeder:
     """Captures that name no node are taken for one line. Those with no clock follow one another."""
 
-    def __init__(self, database: Database, inputs: InputOptions, name: str) -> None:
-        self._writer, self._inputs, self._name = Writer(database), inputs, name
+    def __init__(self, database: Database, inputs: InputOptions, name: str, keys: Deciphering | None) -> None:
+        self._writer, self._inputs, self._name, self._deciphering = Writer(database), inputs, name, keys
         self._start_s = self._end_s = 0.0
         self._source = ""  # as the present file's records name it
         self._keys: dict[tuple[str, str, str, bool], LineKey] = {}
@@ -79,7 +81,7 @@ class _Feeder:
 
     def _take(self, records: Iterable[Fields], given: Input, progress: Progress) -> int:
         writer, frames = self._writer, 0
-        for record in records:
+        for record in map(self._deciphering.take, records) if self._deciphering else records:
             time_s = unix_time(record.get("time"))
             if (
                 key := self._keys.get(named := (record["node"], record["source"], record["signal"], time_s is not None))
@@ -155,6 +157,10 @@ def _range(request: Request, lines: list[Line]) -> reader.Range:
 
 def make_report(names: Sequence[str], inputs: InputOptions, request: Request) -> Report:
     files, warnings = [name for name in names if not is_history(name)], list[str]()
+    if request.keys and not files:
+        raise InputError(
+            "a history holds no bytes to decipher; give --keys to the watch that writes it, or report on a log"
+        )
     with ExitStack() as stack:
         databases = [stack.enter_context(Database(name)) for name in names if name not in files]
         if files:
@@ -162,7 +168,7 @@ def make_report(names: Sequence[str], inputs: InputOptions, request: Request) ->
             title = files[0].rpartition("/")[2].replace(
                 "-", "stdin", files[0] == "-"
             ) + f" and {len(files) - 1} more" * (len(files) > 1)
-            feeder = _Feeder(databases[-1], inputs, text(title, 128))
+            feeder = _Feeder(databases[-1], inputs, text(title, 128), request.keys)
             for name in files:
                 feeder.feed(name)
             warnings = feeder.warnings

@@ -11,6 +11,8 @@ from gridsniff.daemon.bench.inputs import InputOptions
 from gridsniff.daemon.bench.outlet import OUTPUT_HELP, Outlet
 from gridsniff.daemon.cli.common import json_option
 from gridsniff.daemon.cli.inputs import input_options
+from gridsniff.daemon.cli.keys import keys_option
+from gridsniff.daemon.signals.deciphering import Deciphering
 from gridsniff.daemon.signals.table import DECODERS
 from gridsniff.dsp.errors import InputError
 
@@ -19,6 +21,7 @@ from gridsniff.dsp.errors import InputError
 @click.argument("files", nargs=-1, required=True)
 @input_options
 @json_option
+@keys_option
 @click.option("--out", "outputs", multiple=True, metavar="PATH", help=OUTPUT_HELP)
 @click.option("--tree", is_flag=True, help="Print the subnets as a tree, in place of the frames.")
 @click.option("--events", is_flag=True, help="Also print events, such as nodes joining.")
@@ -27,6 +30,7 @@ def command(
     files: tuple[str, ...],
     inputs: InputOptions,
     as_json: bool,
+    keys: Deciphering | None,
     outputs: tuple[str, ...],
     tree: bool,
     events: bool,
@@ -41,7 +45,7 @@ def command(
         raise InputError(f"--signal {inputs.signal} has no tree; leave --tree out")
     with ExitStack() as stack:
         more = {kind for kind, wanted in (("event", events), ("metrics", metrics)) if wanted}
-        job = Decoding(inputs, Outlet(DECODERS[inputs.signal], outputs, stack, as_json, more, tree), tree)
+        job = Decoding(inputs, Outlet(DECODERS[inputs.signal], outputs, stack, as_json, more, tree), tree, keys)
         for name in files:
             job.decode(name)
         if job.damaged:

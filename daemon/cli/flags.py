@@ -16,7 +16,7 @@ Decorator = Callable[[Command], Command]
 
 
 def signal_option(default: str) -> Decorator:
-    words = "What the samples hold; auto finds PRIME on any channel, and G3."
+    words = "What the samples hold; auto finds each power-line standard, on any channel."
     return click.option("--signal", type=click.Choice(list(DECODERS)), default=default, show_default=True, help=words)
 
 

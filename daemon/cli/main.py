@@ -31,6 +31,7 @@ COMMANDS = {
     "tune": "Decode live from a device, with no service.",
     "scan": "List the one-seg broadcasts that a radio hears.",
     "filter": "Design, load and measure a Pluto's FIR.",
+    "wireshark": "Install the dissector and live capture for Wireshark.",
     "doctor": "Check this device's set-up, and say how to fix it.",
     "bench": "Measure this device's decoding headroom.",
     "compile": "Compile the decoders ahead of their first use.",

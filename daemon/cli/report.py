@@ -11,6 +11,7 @@ from gridsniff.daemon.bench.inputs import InputOptions
 from gridsniff.daemon.bench.reporting import Request, make_report
 from gridsniff.daemon.cli.common import DECIBELS, PATH, json_option, meters_option
 from gridsniff.daemon.cli.inputs import input_options
+from gridsniff.daemon.cli.keys import keys_option
 from gridsniff.daemon.diagnosis.findings import Clock
 from gridsniff.daemon.records.envelope import to_json
 from gridsniff.daemon.records.exports import check_output
@@ -19,6 +20,7 @@ from gridsniff.daemon.report import records, text
 from gridsniff.daemon.report.meter_list import MeterList
 from gridsniff.daemon.report.report import Report
 from gridsniff.daemon.report.times import parse_zone
+from gridsniff.daemon.signals.deciphering import Deciphering
 from gridsniff.dsp.errors import InputError
 
 _OUTPUTS = (".html", ".csv", ".jsonl", ".txt")
@@ -47,6 +49,7 @@ def _content(report: Report, suffix: str) -> str:
 @click.option("--node", "nodes", multiple=True, help="Only this node of a fleet's history or log.")
 @click.option("--coupler-loss", type=DECIBELS, help="Added to levels in dBµV. [default: the source's coupler_loss_db]")
 @json_option
+@keys_option
 @click.option("--out", "outputs", type=PATH, multiple=True, help=f"Also write here, by extension: {' '.join(_OUTPUTS)}")
 @input_options
 def command(
@@ -59,6 +62,7 @@ def command(
     nodes: tuple[str, ...],
     coupler_loss: float | None,
     as_json: bool,
+    keys: Deciphering | None,
     outputs: tuple[Path, ...],
     inputs: InputOptions,
 ) -> None:
@@ -74,7 +78,7 @@ def command(
             raise InputError("--out names a file that is also an input; write somewhere else")
     gc.freeze()  # the libraries' objects, which each collection would visit again
     clock, meter_list = Clock(parse_zone(timezone)), MeterList(meters) if meters else None
-    report = make_report(names, inputs, Request(clock, meter_list, since, until, compare, nodes, coupler_loss))
+    report = make_report(names, inputs, Request(clock, meter_list, since, until, compare, nodes, coupler_loss, keys))
     for path in outputs:
         content = _content(report, path.suffix.lower())
         # Excel takes a CSV for UTF-8 only if it starts with the mark.

@@ -9,14 +9,16 @@ from typing import Any
 import click
 
 from gridsniff.daemon.cli.common import PATH, SECONDS, http_name_option, json_option, meters_option, number_type
+from gridsniff.daemon.cli.keys import keys_option
 from gridsniff.daemon.config.file import encoding_doubt
 from gridsniff.daemon.config.validation import checked
 from gridsniff.daemon.monitor.filters import Filter
 from gridsniff.daemon.monitor.watching import Destinations, follow
 from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.records.envelope import TOPICS
-from gridsniff.daemon.records.exports import FORMATS, check_output, suffix_of
+from gridsniff.daemon.records.exports import FORMATS, STANDARD_OUTPUT, check_output, suffix_of
 from gridsniff.daemon.records.terminal import stop_event, tell
+from gridsniff.daemon.signals.deciphering import Deciphering
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.text import parse_address
 
@@ -27,13 +29,14 @@ _KINDS = (*TOPICS, "status")
 @click.command()
 @click.argument("url")
 @json_option
+@keys_option
 @click.option("--frames", "as_lines", is_flag=True, help="Print a line for each record, in place of the live table.")
 @click.option(
     "--out",
     "outputs",
     type=PATH,
     multiple=True,
-    help="Append to this log, and miss nothing while away: .jsonl .csv .pcapng .txt",
+    help="Append to this log, and miss nothing while away: .jsonl .csv .pcapng .txt; - pipes pcapng",
 )
 @click.option("--node", "nodes", multiple=True, help="Only this node.")
 @click.option(
@@ -89,6 +92,7 @@ _KINDS = (*TOPICS, "status")
 @click.option("--key-file", type=PATH, help="The client certificate's key.")
 def command(
     as_json: bool,
+    keys: Deciphering | None,
     as_lines: bool,
     outputs: tuple[Path, ...],
     nodes: tuple[str, ...],
@@ -129,7 +133,7 @@ def command(
         raise InputError("--type, --address, --sna, --integrity, .csv and .pcapng are for frames; add --kind frame")
     if odd := [one for one in addresses if not _ADDRESS.fullmatch(one)]:
         raise InputError(
-            f"--address takes PRIME's SID:LNID, like 0:1234, or G3's hex address, like 002a, and not {odd[0]!r}. "
+            f"--address takes SID:LNID, like 0:1234, or a hex address, like 002a, and not {odd[0]!r}. "
             "The page's search gives the address of a serial"
         )
     addresses = tuple(
@@ -150,7 +154,16 @@ def command(
         if http or history
         else "lines"
     )
+    logs, pipe = (
+        [path for path in outputs if path != STANDARD_OUTPUT],
+        STANDARD_OUTPUT if STANDARD_OUTPUT in outputs else None,
+    )
+    if pipe and (as_json or as_lines or sys.stdout.isatty()):
+        raise InputError(
+            "--out - writes pcapng to a pipe, and nothing else may go there; leave --json and --frames out"
+        )
+    view = "none" if pipe else view
     stop, end_s = stop_event(), time.monotonic() + (seconds or float("inf"))
-    to = Destinations(outputs, history, history_mb, http, http_names, meters)
+    to = Destinations(logs, history, history_mb, http, http_names, meters, pipe, keys)
     reached = follow(settings, nodes, group, wanted, view, to, lambda: not stop.is_set() and time.monotonic() < end_s)
     sys.exit(0 if reached else 1)

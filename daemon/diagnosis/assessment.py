@@ -8,6 +8,7 @@ from gridsniff.daemon.diagnosis import line, links, losses, noise, reading, regi
 from gridsniff.daemon.diagnosis.facts import Facts, Span
 from gridsniff.daemon.diagnosis.findings import Clock, Finding
 from gridsniff.daemon.diagnosis.outages import Outages
+from gridsniff.daemon.diagnosis.security import Concern, find_concerns
 from gridsniff.daemon.diagnosis.verdicts import VERDICTS, MeterVerdict, interferer_losses_db, judge
 from gridsniff.daemon.history.meters import Meter, last_sign_s
 from gridsniff.daemon.history.model import DAY_S, Episode, Line, LineInterval
@@ -31,6 +32,7 @@ class Assessment:
     coupler_loss_db: float
     sightings: dict[str, registering.Sighting]  # by EUI
     sources: list[noise.NoiseNote]
+    security: list[Concern]
 
     @property
     def verdicts(self) -> Counter[str]:
@@ -115,6 +117,7 @@ def assess(facts: Facts, elsewhere: registering.Elsewhere = lambda eui: None) ->
             if one.eui
         },
         noise.noise_notes(facts),
+        find_concerns(facts),
     )
 
 

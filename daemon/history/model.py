@@ -116,6 +116,7 @@ class Episode(NamedTuple):
     quiet        the sniffer heard no frame
     unmeasured   no metrics came, so the node was stopped or its records are lost
     interferer   a source of noise, or a raised floor
+    security     something that the line gave away, in one hour
     event        what a node reported
     """
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from gridsniff.daemon.history.condition import Condition
 from gridsniff.daemon.history.directory import Directory, Station
+from gridsniff.daemon.history.exposure import Exposure
 from gridsniff.daemon.history.ledger import Ledger
 from gridsniff.daemon.history.mesh import Mesh
 from gridsniff.daemon.history.model import HOUR_S, Count, Episode, LineCount, Registration
@@ -14,6 +15,7 @@ from gridsniff.dsp.stream import Fields
 RECENT_FRAMES = 12
 _EVENTS_AN_HOUR = 300
 _MOST_SUBNETS = 256
+_SECURITY = frozenset(("exposes", "counter", "mac_counter"))
 _QUALITY = (("snr_db", Count.snr_frames), ("level_db", Count.level_frames), ("margin_db", Count.margin_frames))
 
 
@@ -23,6 +25,7 @@ class Tracker:
         self.ledger = ledger
         self.directory = Directory(ledger, saved.get("directory"))
         self.condition = Condition(ledger, saved.get("condition"))
+        self._exposure = Exposure(self.directory, saved.get("exposure"))
         self.subnet_names: dict[str, str] = saved.get("subnet_names", {})
         self._repeats_show: bool = saved.get("repeats_show", False)  # a keep-alive that fails is sent again
         self._hour_end_s: float | None = saved.get("hour_end_s")
@@ -48,6 +51,7 @@ class Tracker:
         return {
             "directory": self.directory.save(),
             "condition": self.condition.save(),
+            "exposure": self._exposure.save(),
             "subnet_names": self.subnet_names,
             "repeats_show": self._repeats_show,
             "hour_end_s": self._hour_end_s,
@@ -73,6 +77,7 @@ class Tracker:
         if values["switch"] == BASE:
             station = self.directory.find(subnet, BASE, time_s, None, True)
             self._hearing.hear_beacon(subnet, time_s, values, self.ledger.line_at(time_s).counts)
+            self._exposure.hear_beacon(seen)
         else:
             station = self.directory.switch(subnet, values["switch"], time_s)
         station.registration.last_s = time_s
@@ -218,6 +223,7 @@ class Tracker:
                 if (read := station.reads.present) and read.is_settled and self._hour_end_s - read.last_s > IDLE_S:
                     station.reads.end(station.registration, self.ledger)
             self.directory.forget(self._hour_end_s)
+            self.ledger.episodes += self._exposure.take_episodes()
         self._hour_end_s, self._events = (time_s // HOUR_S + 1) * HOUR_S, 0
 
     def take(self, seen: Observation) -> None:
@@ -228,6 +234,8 @@ class Tracker:
         if station := handler(seen) if (handler := self._handlers.get(seen.kind)) else None:
             (recent := station.registration.recent).append(seen)
             del recent[:-RECENT_FRAMES]
+        if not _SECURITY.isdisjoint(seen.values):
+            self._exposure.hear(seen, station)
         if is_frame:
             self._count_frame(seen, station)
 
@@ -237,5 +245,5 @@ class Tracker:
             one = station.registration
             station.reads.end(one, self.ledger)
             one.unheard += station.keepalive.is_open and one.asked_s is not None
-        self.ledger.episodes += self.condition.open_episodes(time_s)
+        self.ledger.episodes += self.condition.open_episodes(time_s) + self._exposure.take_episodes()
         return [*self.directory.closed, *(station.registration for station in self.directory.by_id.values())]

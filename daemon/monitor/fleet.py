@@ -3,6 +3,7 @@
 import math
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -69,6 +70,7 @@ class Fleet:
         self.nodes: BoundedDict[str, Node] = BoundedDict(MAX_NODES)
         self.counts: Counter[str] = Counter()
         self.observers: list[Observer] = []
+        self.decipher: Callable[[Fields], Fields] | None = None
         self._seen, self._sees_all, self._joiner = seen or Seen(), sees_all, Joiner()
 
     def _node(self, name: str) -> Node:
@@ -125,6 +127,7 @@ class Fleet:
         except MALFORMED:
             self.counts["skipped"] += 1
             return None
+        record = self.decipher(record) if self.decipher and is_new else record
         kind, is_state = record["kind"], record["kind"] in ("status", "topology")
         node = self._node(name)
         node.hear(record, now_s, is_live=node.availability == "online" and not is_retained)

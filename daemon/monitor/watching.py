@@ -19,7 +19,9 @@ from gridsniff.daemon.monitor.subscriber import Subscriber, topic_filters
 from gridsniff.daemon.monitor.table import fleet_view, totals
 from gridsniff.daemon.mqtt.settings import MqttSettings
 from gridsniff.daemon.records.envelope import to_json
+from gridsniff.daemon.records.exports import FORMATS, Export
 from gridsniff.daemon.records.terminal import tell
+from gridsniff.daemon.signals.deciphering import Deciphering
 from gridsniff.daemon.signals.table import text_for
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
@@ -74,6 +76,8 @@ class Destinations:
     http: str | None = None
     http_names: Sequence[str] = ()
     meters: Path | None = None
+    pipe: Path | None = None  # takes pcapng as it comes, and misses what comes while it is away
+    keys: Deciphering | None = None
 
 
 def _keep_history(to: Destinations, stack: ExitStack) -> "Keeper | None":
@@ -122,6 +126,9 @@ def follow(
         stack.callback(subscriber.link.close, True)
         fleet, screen = Fleet(logbook.seen if logbook else None, sees_all=not group), _Screen(view, stack)
         fleet.observers += [keeper] if keeper else []
+        fleet.decipher = to.keys.take if to.keys else None
+        if pipe := to.pipe and stack.enter_context(Export(to.pipe, text_for, chosen=FORMATS[".pcapng"])):
+            pipe.start()
         lock = _serve(to, fleet, keeper, stack) if to.http and keeper else nullcontext()
         while keep_going():
             # While the history's database is away, what has not been taken waits at the broker.
@@ -132,7 +139,11 @@ def follow(
                 if record and wanted.passes(record):
                     if logbook:
                         logbook.write(record)
+                    if pipe:
+                        pipe.write(record)
                     screen.show(record)
+            if pipe:
+                pipe.flush()
             if logbook:
                 logbook.commit()
             if not keeper or keeper.commit(subscriber.subscribed, subscriber.link.error):

@@ -28,6 +28,10 @@ _REFUSALS = {
 _PLAIN_ADVICE = " An MQTT 3.1.1 broker with no retain, or QoS 0 only, needs retain = false or qos = 0"
 UNANSWERED = "no CONNACK"
 _WEBSOCKET_PORT = "that port speaks HTTP, so it is probably the broker's WebSocket; start the url with ws:// or wss://"
+_UPGRADE = (  # some brokers answer no other request
+    b"GET /mqtt HTTP/1.1\r\nHost: broker\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n"
+    b"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Protocol: mqtt\r\n\r\n"
+)
 _ANSWER_S = 1.5
 _SESSION_S = 30 * 86400
 _LASTING_WINDOW = 10_000
@@ -168,7 +172,7 @@ class Connection:
         with suppress(OSError), socket.create_connection((host, port), _ANSWER_S) as plain:
             probe = context.wrap_socket(plain, server_hostname=host) if context else plain
             with probe:
-                probe.sendall(b"GET / HTTP/1.1\r\nHost: broker\r\nConnection: close\r\n\r\n")
+                probe.sendall(_UPGRADE)
                 return probe.recv(5) == b"HTTP/"
         return False
 

@@ -13,7 +13,7 @@ from typing import IO, Self
 
 from gridsniff.daemon.records.envelope import to_json
 from gridsniff.daemon.records.files import writing
-from gridsniff.daemon.records.text import Text, TextFor
+from gridsniff.daemon.records.text import Packed, Text, TextFor
 from gridsniff.dsp.errors import InputError
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
@@ -87,16 +87,19 @@ def _pcapng(file: IO[bytes], text_for: TextFor, is_empty: bool) -> Write:
     from pcapng import FileWriter, blocks
 
     section = blocks.SectionHeader(options={"shb_userappl": "gridsniff"})
-    writer, interfaces = FileWriter(file, section), dict[Text, int]()
+    writer, interfaces = FileWriter(file, section), dict[tuple[int, str], int]()
+    packers: dict[Text, Callable[[Fields], Packed | None]] = {}
 
     def write(record: Fields) -> None:
         text = text_for(record)
-        if record["kind"] != "frame" or (content := text.packet(record)) is None:
+        if record["kind"] != "frame" or not (
+            packed := (packers.get(text) or packers.setdefault(text, text.packer()))(record)
+        ):
             return
-        if text not in interfaces:
-            interfaces[text], described = len(interfaces), {"if_description": text.link_name}
+        if (link := (packed.link_type, packed.link_name)) not in interfaces:
+            interfaces[link], described = len(interfaces), {"if_description": packed.link_name}
             writer.write_block(
-                section.new_member(blocks.InterfaceDescription, link_type=text.link_type, options=described)
+                section.new_member(blocks.InterfaceDescription, link_type=packed.link_type, options=described)
             )
         microseconds = max(0, round(1e6 * (unix_time(record.get("time")) or record.get("offset_s") or 0)))
         flat = text.columns(record)
@@ -111,11 +114,14 @@ def _pcapng(file: IO[bytes], text_for: TextFor, is_empty: bool) -> Write:
             "level_db",
             "level_unit",
             "pre_fec_ber",
+            "margin_db",
+            "version",
         )
-        comment = " ".join(f"{name}={flat[name]}" for name in shown if flat[name] is not None) + " " + flat["summary"]
+        comment = " ".join(f"{name}={flat[name]}" for name in shown if flat[name] is not None)
+        comment += ("" if packed.is_as_sent else f" mpdu={record['mpdu']}") + " " + flat["summary"]
         packet = section.new_member(blocks.EnhancedPacket, options={"opt_comment": printable(comment.strip())[:2000]})
         packet.timestamp_high, packet.timestamp_low = divmod(microseconds % (1 << 64), 1 << 32)
-        packet.interface_id, packet.packet_data = interfaces[text], content
+        packet.interface_id, packet.packet_data = interfaces[link], packed.data
         packet.packet_len = len(packet.packet_data) + record.get("withheld_bytes", 0)
         writer.write_block(packet)
 

@@ -64,11 +64,9 @@ def condition_words(metrics: Fields) -> list[str]:
 def change_words(event: Fields) -> str | None:
     name = str(event.get("event"))
     if name == "signal_found":
-        return f"found {str(event['signal']).upper()}" + (
-            f" on channel {event['channel']}" if event["signal"] == "prime" else ""
-        )
+        return f"found {str(event['signal']).upper()}" + (f" on channel {event['channel']}" if event["channel"] else "")
     if name == "band_found":
-        return f"found G3 in the {event['band']} band, which gridsniff does not decode"
+        return f"found {str(event['signal']).upper()} in the {event['band']} band, which gridsniff does not decode"
     if name == "noise_floor_moved":
         what = f"the noise floor moved from {event['from_db']} to {event['to_db']} dB"
     elif name.startswith("interferer_"):

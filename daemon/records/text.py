@@ -1,6 +1,7 @@
 """Any record as a line or a row for people. Records may come from other nodes, so nothing in them is trusted."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from gridsniff.daemon.records.event_text import event_sentence
 from gridsniff.daemon.records.line_text import change_words
@@ -9,6 +10,13 @@ from gridsniff.dsp.text import printable
 
 _ENVELOPE = ("schema", "kind", "id", "signal", "node", "source", "time", "clock_synced", "offset_s", "event")
 _LINKTYPE_USER0 = 147
+
+
+class Packed(NamedTuple):
+    link_type: int
+    link_name: str
+    data: bytes
+    is_as_sent: bool = True  # otherwise its comment holds the frame's own bytes
 
 
 def figure(value: object, form: str = ".1f") -> str:
@@ -71,9 +79,11 @@ class Text:
     def payload_text(self, frame: Fields) -> str | None:
         return None
 
-    def packet(self, frame: Fields) -> bytes | None:
-        """The bytes for a .pcapng."""
-        return bytes.fromhex(frame["mpdu"]) if "mpdu" in frame else None
+    def packer(self) -> Callable[[Fields], Packed | None]:
+        """What turns this signal's frames into the packets of one .pcapng."""
+        return lambda frame: (
+            Packed(self.link_type, self.link_name, bytes.fromhex(frame["mpdu"])) if "mpdu" in frame else None
+        )
 
     def tree(self, topology: Fields) -> Iterator[str]:
         return iter(())

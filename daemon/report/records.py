@@ -107,6 +107,14 @@ def records(report: Report) -> Iterator[Fields]:
     yield from (finding_record(*pair) for pair in report.findings)
     yield from (meter_record(*pair) for pair in report.meters)
     for site in report.sites:
+        for concern in site.security:
+            shown = {name: getattr(concern, name) for name in ("cause", "meters", "text", "evidence", "advice")}
+            times = {
+                "since": _time(concern.since_s),
+                "last": _time(concern.last_s),
+                "since_offset_s": _offset_s(site, concern.since_s),
+            }
+            yield {"schema": SCHEMA, "kind": "security", **shown, **times, **_place(site)}
         if sides := comparison(site):
             at = {"at": _time(site.compare_s), "at_offset_s": _offset_s(site, site.compare_s)}
             sides_named = {"before": sides[0], "after": sides[1]}

@@ -84,6 +84,9 @@ def _closing(report: Report, most: int | None) -> Iterator[str]:
         yield from wording.notes(site)
         yield from wording.noise_notes(site, report.clock, 3) if most else ()
     for site in report.sites[:most]:
+        for concern in site.security:
+            yield f"Security{f' at {site.line.name}' if len(report.sites) > 1 else ''}: {concern.text}"
+            yield from () if most else (f"    {words}" for words in (*concern.evidence, f"-> {concern.advice}"))
         if (sides := comparison(site)) and site.compare_s is not None:
             yield f"{site.line.name}, before and after {report.clock.time(site.compare_s)}. {wording.comparison_summary(site)}"
             yield from (f"    {row}" for row in _columns([("", "before", "after"), *wording.comparison_rows(*sides)]))

@@ -37,7 +37,7 @@ def check_record(record: Fields) -> None:
         phy, quality, mac = (record.get(name) or {} for name in ("phy", "quality", "mac"))
         if not all(isinstance(section, dict) for section in (phy, quality, mac, *(mac.get("packets") or ()))):
             raise TypeError("section")
-        text.packet(record)
+        bytes.fromhex(record.get("mpdu", "")), bytes.fromhex(record.get("plaintext", ""))
         text.columns(record)
         withheld = record.get("withheld_bytes", 0)
         if record.get("mpdu") == "" or type(withheld) is not int or not 0 <= withheld <= _MOST_WITHHELD:

@@ -1,10 +1,13 @@
 """What the records of all power-line signals share, in words."""
 
+import json
 from collections.abc import Callable, Iterator
 
 from gridsniff.daemon.records.text import Text, figure, percent
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import counted, printable
+
+_LONGEST_VALUE = 60
 
 
 def branches(nodes: list[Fields], words: Callable[[Fields], str]) -> Iterator[str]:
@@ -21,6 +24,24 @@ def branches(nodes: list[Fields], words: Callable[[Fields], str]) -> Iterator[st
             yield from branch(node["address"], indent + ("   " if last else "|  "))
 
     return branch(None, "")
+
+
+def dlms_words(dlms: Fields) -> str:
+    value, result = dlms.get("scaled_value", dlms.get("value")), dlms.get("result")
+    shown = json.dumps(value, ensure_ascii=False, separators=(",", ":")) if "value" in dlms else ""
+    words = [
+        dlms.get("service"),
+        dlms.get("obis") or (dlms.get("objects") and counted(len(dlms["objects"]), "object")),
+        dlms.get("name") and f"({dlms['name']})",
+        "block" in dlms and f"block {dlms['block']}",
+        result != "success" and result,
+        dlms.get("diagnostic"),
+        shown and f"= {shown if len(shown) <= _LONGEST_VALUE else shown[:_LONGEST_VALUE] + '...'}",
+        "scaled_value" in dlms and dlms.get("unit"),
+        dlms.get("ciphered") and ("(deciphered)" if "plain_service" in dlms else "(ciphered)"),
+        dlms.get("undeciphered"),
+    ]
+    return " ".join(str(word) for word in words if word)
 
 
 class LineText(Text):

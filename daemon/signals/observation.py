@@ -19,17 +19,19 @@
 
 `up` is set on what the meter sent. `via` is its switch, and BASE stands for the base node. A frame's first observation also
 has its time on the line (`air_s`, or `guessed_ms` from its length), and `by` whom it was sent with what `snr_db`, `level_db`
-and `margin_db`. No observation holds application bytes, readings or keys.
+and `margin_db`. A payload may have `exposes` and `counter`, and a hop `mac_counter`, for the report's security section.
+No observation holds application bytes, readings or keys.
 """
 
 from typing import NamedTuple
 
-from gridsniff.dsp.dlms.results import SUCCESSES
+from gridsniff.dsp.dlms.names import SUCCESSES
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import printable
 
 BASE = ""
 _LONGEST_TEXT = 64
+_DISCONNECT_CONTROL = 70  # a class
 _FIGURES = ("snr_db", "level_db", "margin_db")
 
 
@@ -71,9 +73,13 @@ def message_values(dlms: Fields | None) -> Fields:
     """A payload's `role` in a read: association, accepted, request, response, refusal, release, unasked or opaque."""
     if not dlms:
         return {"role": "opaque"}
-    service, result = text(dlms["service"]), dlms.get("result")
+    service, result = text(dlms.get("plain_service") or dlms["service"]), dlms.get("result")
     if result is not None and result not in SUCCESSES:
-        return {"role": "refusal", "service": service, "result": text(result)}
+        return {
+            "role": "refusal",
+            "service": service,
+            "result": text(f"{result}, {dlms['diagnostic']}" if "diagnostic" in dlms else result, 96),
+        }
     if service in ("aarq", "aare"):
         role = "association" if service == "aarq" else "accepted" if result else "opaque"
     elif service in ("rlrq", "rlre") or "notification" in service or "information-report" in service:
@@ -83,3 +89,35 @@ def message_values(dlms: Fields | None) -> Fields:
     else:
         role = "request" if service.endswith("request") else "response" if service.endswith("response") else "opaque"
     return {"role": role, "service": service} | ({"object": text(dlms["obis"])} if "obis" in dlms else {})
+
+
+def _command(dlms: Fields) -> str | None:
+    """What a request would change in a meter. The answer to a challenge changes nothing."""
+    service = dlms.get("plain_service") or dlms["service"]
+    if not service.endswith(("set-request", "action-request", "write-request")) or (
+        dlms.get("class_id"),
+        dlms.get("method"),
+    ) == (15, 1):
+        return None
+    if dlms.get("class_id") == _DISCONNECT_CONTROL and dlms.get("method") in (1, 2):
+        return "a disconnection" if dlms["method"] == 1 else "a reconnection"
+    return text(
+        f"{'an action on' if 'action' in service else 'a change to'} {dlms.get('name') or dlms.get('obis') or 'the meter'}"
+    )
+
+
+def security_values(dlms: Fields, ends: Fields | None, is_in_clear: bool = True) -> Fields:
+    """What anyone on the line learns. `ends` holds the two access points, and `is_in_clear` says that the MAC hides nothing."""
+    security, values = dlms.get("security") or {}, Fields()
+    if not is_in_clear:
+        return values
+    if security:
+        clients = sum(int(value) for name, value in (ends or {}).items() if name.endswith(("lsap", "port")))
+        values["counter"] = [text(f"{security['key']} {clients}"), int(security["counter"]), int(security["mark"])]
+    if dlms.get("has_password"):
+        values["exposes"] = "password_in_clear"
+    elif dlms.get("is_reading") and not security.get("encrypted"):
+        values["exposes"] = "readings_in_clear"
+    elif not security.get("authenticated") and (security or not dlms.get("ciphered")) and (command := _command(dlms)):
+        values["exposes"], values["command"] = "unauthenticated_command", command
+    return values

@@ -13,8 +13,10 @@ These may be left out:
     text       TEXT: its records in words
     outputs    OUTPUTS: where bulk content goes
     replay     Replay(options, envelope), for logs of frames
-    preambles  count(block), on a power line: how many it holds
+    preambles  count(block), on a power line: how many it holds; BandFinder(), for its bands that are not decoded
     packets    Packets(): finds its PDUs in a pcap
+    deciphering  Decipherer(keyring): reads its frame records again, with keys
+    dissector  source(): a Lua dissector for Wireshark
     evidence   observations(frame): what a frame shows of a meter, for the history
     night      simulate(scenario, recipe), for `generate`
     curves     LAB, for `ber`

@@ -143,6 +143,7 @@ function site(route, view) {
     ),
     section("Events, newest first", view.events.length ? table(route, events, view.events, { key: (event) => event.time_s, stacked: true }) : el("p", null, "None in this range."),
       view.more_events > 0 && el("p", { class: "quiet" }, `Narrow the range to see the ${counted(view.more_events, "earlier event")}.`)),
+    view.security.length > 0 && section("Security", sentences(view.security)),
     view.limits.length > 0 && section("What the sniffer could not see", sentences(view.limits)),
   ];
 }

@@ -118,6 +118,7 @@ def site_view(site: Assessment, facts: Facts) -> Fields:
         "more_events": max(0, len(events) - MOST_EVENTS),
         "noise": list(wording.noise_notes(site, facts.clock)),
         "limits": [*wording.limits(site, facts.clock), *filter(None, [wording.route_note(site)])],
+        "security": [" ".join((one.text, *one.evidence, one.advice)) for one in site.security],
         "phases": phase_note(site.meters),
         "pattern": noise_pattern(site),
     }

@@ -10,7 +10,6 @@ from operator import attrgetter
 
 from gridsniff.daemon.signals.auto.options import Options
 from gridsniff.daemon.signals.table import SIGNALS, line_signals
-from gridsniff.dsp.g3.other_bands import BandFinder
 from gridsniff.dsp.stream import Decoder, Fields, Record, SampleBlock, Tap
 
 _HELD_S = 10.0
@@ -18,7 +17,10 @@ _HELD_S = 10.0
 
 class AutoDecoder:
     def __init__(self, options: Options, live: bool) -> None:
-        self._options, self._bands = options, BandFinder()
+        self._options = options
+        ((self._bands_of, self._bands),) = [
+            (name, finder()) for name in line_signals() if (finder := SIGNALS[name].part("preambles", "BandFinder"))
+        ]
         self.parts: dict[str, Decoder] = {
             name: SIGNALS[name].part("receiver", "make_searcher")(options.of(name), live) for name in line_signals()
         }
@@ -32,9 +34,9 @@ class AutoDecoder:
         return list(dict.fromkeys(name for name, _ in self.found)) or self._covered[:1]
 
     def _announced(self, name: str, records: list[Record]) -> list[Record]:
-        news = []
-        for record in records:
-            if record.kind == "frame" and (name, channel := record.fields["phy"]["channel"]) not in self.found:
+        news, has_channels = [], "channel" in SIGNALS[name].options.model_fields
+        for record in (record for record in records if record.kind == "frame"):
+            if (name, channel := record.fields["phy"]["channel"] if has_channels else None) not in self.found:
                 self.found.append((name, channel))
                 news.append(Record("event", record.offset_s, {"event": "signal_found", "channel": channel}))
         return [replace(record, fields={"signal": name} | record.fields) for record in news + records]
@@ -42,7 +44,7 @@ class AutoDecoder:
     def _released(self, new: dict[str, list[Record]], bands: list[Record], now_s: float) -> list[Record]:
         for name, records in new.items():
             self._held[name] += self._announced(name, records)
-        released = [replace(record, fields={"signal": "g3"} | record.fields) for record in bands]
+        released = [replace(record, fields={"signal": self._bands_of} | record.fields) for record in bands]
         for name, held in self._held.items():
             speaks = name in self.speakers and bool(self.found or not self._bands.preambles)
             while held and ((speaks and self.found) or now_s - held[0].offset_s > _HELD_S):

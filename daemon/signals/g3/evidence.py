@@ -1,6 +1,6 @@
 """What a G3 frame shows of the meters. Most are ciphered, which leaves the two ends of one hop, and whether it was repeated."""
 
-from gridsniff.daemon.signals.observation import BASE, Observation, message_values, reception, text
+from gridsniff.daemon.signals.observation import BASE, Observation, message_values, reception, security_values, text
 from gridsniff.dsp.g3.mac.frames import BROADCAST, COORDINATOR
 from gridsniff.dsp.stream import Fields
 
@@ -38,7 +38,8 @@ def _hop(frame: Fields, mac: Fields, values: Fields) -> None:
         values["mark"] = f"{int(mac['sequence'])}.{int(mac['segment']['count'])}"
     values["wants_ack"] = bool(mac["ack_request"])
     if mac["type"] == "data" and mac.get("content") in (None, "ipv6", "fragment", "unknown"):
-        values |= message_values(mac.get("message", {}).get("dlms"))
+        values |= message_values(dlms := mac.get("message", {}).get("dlms"))
+        values |= security_values(dlms, mac["message"].get("wrapper"), not mac["encrypted"]) if dlms else {}
         if mesh := mac.get("mesh"):
             values["origin"], values["final"] = _station(mesh["origin"]), _station(mesh["final"])
         elif "content" in mac:
@@ -53,6 +54,8 @@ def observations(frame: Fields, time_s: float) -> list[Observation]:
         return [Observation(time_s, "frame", "", "", values)]
     is_member, sender = len(mac["source"]) == _SHORT_DIGITS and mac["source"] != BROADCAST, _station(mac["source"])
     values, kind, address = reception(frame, sender if is_member else None, guessed_ms), "hop", sender
+    if is_member and (security := mac.get("security")):
+        values["mac_counter"] = [text(security["key_index"]), int(security["counter"]), int(mac["sequence"]), sender]
     if "lbp" in mac:
         kind, address = _bootstrap(mac, values)
     elif not is_member:

@@ -1,9 +1,13 @@
 """G3's frames in a pcap, as IEEE 802.15.4. That form has no segment control and another FCS, so both are made anew."""
 
+import re
+
+from gridsniff.daemon.signals.g3.packing import DAMAGED, NO_FCS
 from gridsniff.dsp.g3.mac import frames
 from gridsniff.hw.captures.pcap import Packet
 
 _TRAILER_BYTES = {195: 2, 230: 0}  # by link type
+_AS_SENT = re.compile(r" mpdu=((?:[0-9a-f]{2})+)")  # in the comment of an export that had to change the frame
 _TAP = 283  # a header of its own comes first
 _TAP_FCS_BYTES = (0, 2, 4)
 _ACK_FRAME, _ACK_BYTES = 2, 3
@@ -36,6 +40,11 @@ class Packets:
         return mpdu
 
     def take(self, packet: Packet) -> list[Packet]:
+        if packet.link_type == DAMAGED and "integrity=" in packet.comment:
+            return [packet]
+        if packet.link_type == NO_FCS and (as_sent := _AS_SENT.search(packet.comment)):
+            mpdu = bytes.fromhex(as_sent[1])
+            return [packet._replace(data=mpdu, length=len(mpdu) + max(0, packet.length - len(packet.data)))]
         if packet.link_type == _TAP:
             body, trailer = _without_tap(packet.data)
         elif packet.link_type in _TRAILER_BYTES:

@@ -2,6 +2,7 @@
 
 from gridsniff.dsp.blocks.streams import as_samples
 from gridsniff.dsp.g3.band import EDGES_HZ
+from gridsniff.dsp.g3.other_bands import BandFinder as BandFinder
 from gridsniff.dsp.g3.phy import sync
 from gridsniff.dsp.g3.phy.params import BAND_HZ, CENTER_HZ, RATE_HZ
 from gridsniff.dsp.line.front_end import FrontEnd

@@ -1,11 +1,11 @@
 """G3's records in words."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from gridsniff.daemon.records.text import clock_column, figure, percent
-from gridsniff.daemon.signals.line_text import LineText, branches
-from gridsniff.dsp.g3.mac import frames
+from gridsniff.daemon.records.text import Packed, clock_column, figure, percent
+from gridsniff.daemon.signals.g3.packing import Packer
+from gridsniff.daemon.signals.line_text import LineText, branches, dlms_words
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import counted, printable
 
@@ -25,8 +25,6 @@ def _node_words(node: Fields) -> str:
 
 
 class G3Text(LineText):
-    link_type, link_name = 230, "G3-PLC MAC"  # IEEE 802.15.4 with no FCS
-
     def heading(self, kind: str) -> str | None:
         return _HEADING if kind == "frame" else None
 
@@ -50,15 +48,14 @@ class G3Text(LineText):
             mesh and f"mesh {mesh['origin']} > {mesh['final']}",
             mac.get("content"),
             mac.get("lbp", {}).get("type"),
-            mac.get("encrypted") and "(encrypted)",
+            dlms_words(mac.get("message", {}).get("dlms") or {}),
+            mac.get("encrypted") and ("(deciphered)" if mac.get("verified") else "(encrypted)"),
+            mac.get("undeciphered") or mac.get("lbp", {}).get("undeciphered"),
         ]
         return " ".join(filter(None, words))
 
-    def packet(self, frame: Fields) -> bytes | None:
-        """The 802.15.4 part. An ACK has none."""
-        mpdu, mac = bytes.fromhex(frame["mpdu"]), frame.get("mac") or {}
-        trailer = 0 if "withheld_bytes" in frame else frames.FCS_BYTES + mac.get("padding_bytes", 0)
-        return mpdu[frames.SEGMENT.size : len(mpdu) - trailer] or None
+    def packer(self) -> Callable[[Fields], Packed | None]:
+        return Packer().pack
 
     def tree(self, topology: Fields) -> Iterator[str]:
         for pan in topology["subnets"]:

@@ -1,7 +1,8 @@
 """What a PRIME frame shows of the meters. A packet's SID and LNID name the meter, whichever hop it was heard on."""
 
-from gridsniff.daemon.signals.observation import BASE, Observation, message_values, reception, text
-from gridsniff.dsp.dlms.results import result_of
+from gridsniff.daemon.signals.observation import BASE, Observation, message_values, reception, security_values, text
+from gridsniff.dsp.dlms.names import PLAIN_SERVICES
+from gridsniff.dsp.dlms.services import read_plain
 from gridsniff.dsp.prime.mac.layouts import CRC_BYTES, KEEPALIVE_S, LLC_432, NO_SWITCH, UNREGISTERED_LNID, V13, V14
 from gridsniff.dsp.stream import Fields
 
@@ -41,9 +42,15 @@ def _dlms(packet: Fields, frame: Fields) -> Fields | None:
     message = packet["message"]
     dlms: Fields | None = message.get("dlms")
     is_last = frame["mac"]["packets"][-1] is packet and not packet.get("psh") and "withheld_bytes" not in frame
-    if dlms and "result" not in dlms and message["segments"] == 1 and is_last and frame["mac"]["direction"] == "up":
+    if (
+        dlms
+        and not dlms.keys() - {"service", "ciphered"}
+        and message["segments"] == 1
+        and is_last
+        and frame["mac"]["direction"] == "up"
+    ):
         apdu = bytes.fromhex(frame["mpdu"])[-CRC_BYTES - packet["sar"]["length"] : -CRC_BYTES][LLC_432.size :]
-        return dlms | {"result": result_of(apdu)}
+        return dlms | read_plain(apdu).fields if apdu[:1] and apdu[0] in PLAIN_SERVICES else dlms
     return dlms
 
 
@@ -56,7 +63,9 @@ def _data(packet: Fields, values: Fields, frame: Fields) -> str:
             values["is_repeat"] = True
     if "message" in packet:
         dlms = _dlms(packet, frame)
-        values |= message_values(dlms) if dlms else {"role": "unasked"}
+        values |= (
+            message_values(dlms) | security_values(dlms, packet["message"].get("llc")) if dlms else {"role": "unasked"}
+        )
     elif "sar" in packet or (arq and "retransmission" in arq) or "reason" in packet:
         values["role"] = "opaque"
     return "data"
@@ -87,6 +96,8 @@ def observations(frame: Fields, time_s: float) -> list[Observation]:
     if mac["type"] == "beacon":
         values["switch"], values["name"] = _switch(mac["sid"]), text(mac["sna"])
         values["seq"], values["every"] = int(mac["fields"]["seq"]) % 32, 1 << int(mac["fields"]["frq"]) % 8
+        if slot := int(mac["fields"].get("pos", 0)) % 128:
+            values["slot"] = slot
         return [Observation(time_s, "beacon", subnet, "", values)]
     found = []
     for packet in mac["packets"]:

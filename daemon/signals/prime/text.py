@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from gridsniff.daemon.records.text import clock_column, figure, percent
-from gridsniff.daemon.signals.line_text import LineText, branches
+from gridsniff.daemon.signals.line_text import LineText, branches, dlms_words
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import counted, printable
 
@@ -23,9 +23,7 @@ def _packet_words(packet: Fields) -> str:
         words.append("ack")
     words += [
         packet.get("encrypted") and "(encrypted)",
-        dlms.get("service"),
-        dlms.get("obis"),
-        dlms.get("ciphered") and "(ciphered)",
+        dlms_words(dlms),
     ]
     return " ".join(str(word) for word in words if word)
 
