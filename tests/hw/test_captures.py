@@ -3,7 +3,11 @@ import gzip
 import io
 import json
 import lzma
+import re
+import resource
+import struct
 import tarfile
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -198,7 +202,8 @@ def test_instruments_files(name):
             and "column CH1 was read, but the signal is in column CH2; add --column CH2" in done.stderr
         )
         return
-    assert {record["mpdu"] for record in json_lines(done.stdout)} == {expected["mpdu"]} and done.exit_code == 0
+    pdus = list(dict.fromkeys(record["mpdu"] for record in json_lines(done.stdout)))
+    assert (pdus[0], len(pdus), done.exit_code) == (expected["mpdu"], 1 + (name == "arecord_s24_le.wav"), 0)
     said = [format_hz(expected["rate_hz"], "S/s"), "complex (" if expected["complex"] else "real ("]
     assert all(words in done.stderr for words in said + ["centre 65 kHz"] * expected["complex"]), done.stderr
     assert "cut short" not in done.stderr
@@ -341,3 +346,48 @@ def test_every_recording_of_a_collection_or_archive(tmp_path):
 )
 def test_names(name, expected):
     assert read_name(name) == expected
+
+
+def test_labviews_blocks_are_one_trace_only_where_they_follow_on(tmp_path):
+    def block(start):
+        return (
+            f"Channels\t1\nSamples\t100\nX0\t{start * 4e-6}\nDelta_X\t4e-6\n***End_of_Header***\nX_Value\tVoltage\n"
+            + "".join(f"{(start + n) * 4e-6:.6f}\t{volts:.3f}\n" for n, volts in enumerate(VOLTS[:100]))
+        )
+
+    head = "LabVIEW Measurement\nSeparator\tTab\nMulti_Headings\tYes\n***End_of_Header***\n\n"
+    (path := tmp_path / "a.lvm").write_text(head + "\n".join(map(block, (0, 100, 200, 0))))
+    assert segments(path)[:2] == ([300, 100], [False, True])
+
+
+@pytest.mark.parametrize("shift", [0, 8])
+def test_a_wav_with_24_bits_in_four_bytes(tmp_path, shift):
+    data = (np.rint(VOLTS * 2**23).astype("<i4") << shift).tobytes()
+    form = struct.pack("<IHHIIHH", 16, 1, 1, 192_000, 768_000, 4, 24)
+    (path := tmp_path / "a.wav").write_bytes(
+        b"RIFF\0\0\0\0WAVEfmt " + form + b"data" + struct.pack("<I", len(data)) + data
+    )
+    assert read(path)[0] == pytest.approx(VOLTS, abs=1e-6)
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_an_accountants_negatives(tmp_path, negative):
+    (path := tmp_path / "a.csv").write_text(re.sub(r",-([\d.]+)", lambda found: "," + negative.format(found[1]), PLAIN))
+    assert read(path)[0] == pytest.approx(VOLTS)
+
+
+@pytest.mark.parametrize("name", ["a.mat.zst", "a.sigmf.zst"])
+def test_packed_zeros_are_refused_from_their_start(tmp_path, name):
+    (path := tmp_path / name).write_bytes(zstandard.compress(bytes(1 << 24)) * 128)
+    with resource_limit(resource.RLIMIT_FSIZE, 1 << 24), pytest.raises(InputError, match=r"no .mat file|SigMF"):
+        read(path)
+
+
+@contextmanager
+def resource_limit(kind, most):
+    before = resource.getrlimit(kind)
+    resource.setrlimit(kind, (most, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(kind, before)

@@ -13,6 +13,7 @@ import psutil
 import pytest
 from pydantic import ValidationError
 from scipy import signal as filters
+from scipy.io import wavfile
 
 from gridsniff.daemon.node.doctor.listening import band_edge
 from gridsniff.dsp.blocks.impairments import Impairments
@@ -100,7 +101,7 @@ def test_overruns_refusals_and_unplugging(monkeypatch):
     assert (device.health()["overflows"], device.health()["format"], events[0][0]) == (1, "S32_LE", "overflow")
     with pytest.raises(DeviceError, match=r"No such device.*cable"):
         next(blocks)
-    answers["snd_pcm_hw_params_set_rate"] = [-errno.EINVAL]
+    answers["snd_pcm_hw_params_set_rate"], answers["snd_pcm_hw_params_set_rate_min"] = [-errno.EINVAL], [-errno.EINVAL]
     with pytest.raises(DeviceError, match="cannot run at 192 kS/s"):
         next(source("alsa", device="null").blocks())
 
@@ -175,3 +176,67 @@ def test_programs_that_fail(monkeypatch):
         assert "secret" not in str(caught.value) and "\x1b" not in str(caught.value)
     with pytest.raises(ValidationError, match="no shell"):
         source("command", command="rtl_sdr - | cat", format="cu8", rate=1e6)
+
+
+def first_block(driver, events=None, **keys):
+    with closing((device := source(driver, events, **keys)).blocks()) as blocks:
+        return next(blocks), device.health()
+
+
+@needs_alsa
+def test_one_input_of_a_stereo_card_is_not_mixed_with_the_other(home):
+    """Through ALSA's plug layer, as with plughw."""
+    np.rint(np.column_stack((NOISE, -NOISE)) * 2**31).astype("<i4").tofile(home / "line.raw")
+    (home / ".asoundrc").write_text(
+        f'pcm.card {{ type file slave.pcm null file /dev/null infile "{home}/line.raw" format raw }}\n'
+        "pcm.line { type plug slave { pcm card channels 2 format S32_LE } }\n"
+    )
+    cli("record", "--device", "line", "--seconds", 0.1, "--out", home / "a.sigmf-meta")
+    with open_capture(home / "a.sigmf-meta") as capture:
+        assert next(capture.blocks()).samples[:5000] == pytest.approx(NOISE[:5000], abs=1e-4)
+
+
+@needs_alsa
+def test_a_card_fixed_at_384_khz_and_one_with_only_floats(monkeypatch):
+    """On ALSA's null device, narrowed by the library's own calls."""
+    load = clibrary.load
+
+    def loaded(*arguments):
+        calls = load(*arguments)
+
+        def narrowed(pcm, params, real=calls["snd_pcm_hw_params_any"]):
+            real(pcm, params)
+            return calls["snd_pcm_hw_params_set_rate"](pcm, params, 384_000, 0) or calls[
+                "snd_pcm_hw_params_set_format"
+            ](pcm, params, 14)
+
+        return calls | {"snd_pcm_hw_params_any": narrowed}
+
+    monkeypatch.setattr(clibrary, "load", loaded)
+    block, health = first_block("alsa", [], device="null")
+    assert (block.rate_hz, health["format"]) == (384e3, "FLOAT_LE")
+    with pytest.raises(DeviceError, match="its highest rate is 384 kS/s"):
+        first_block("alsa", [], device="null", rate=768e3)
+
+
+@pytest.mark.parametrize(("name", "scale", "has_header"), [("s32", 2**31, True), ("s24_le", 2**23, False)])
+def test_a_program_like_arecord_in_stereo(tmp_path, name, scale, has_header):
+    both = np.rint(np.column_stack((NOISE, -NOISE)) * scale).astype("<i4")
+    path = tmp_path / "out"
+    wavfile.write(path, 192_000, both) if has_header else both.tofile(path)
+    block, _ = first_block("command", [], command=["cat", str(path)], format=name, rate=192e3, channels=2, column=2)
+    assert block.samples[:5000] == pytest.approx(-NOISE[:5000], abs=1e-6)
+
+
+def test_a_programs_error_is_not_lost_behind_its_list_of_formats():
+    script = "exit('arecord: Sample format non available\\n' + '- S16_LE\\n' * 30)"
+    with pytest.raises(DeviceError, match="Sample format non available"):
+        first_block("command", [], command=[sys.executable, "-c", script], format="s32", rate=192e3)
+
+
+@pytest.mark.parametrize("lead", [b"Using device 0 !\n", b"\x01\x02\x03"])
+def test_text_ahead_of_the_samples_is_a_problem_and_tune_says_so(tmp_path, lead):
+    (path := tmp_path / "out").write_bytes(lead + NOISE.astype("<f4").tobytes())
+    assert "text" in first_block("command", [], command=["cat", str(path)], format="cf32", rate=250e3)[1]["problem"]
+    keys = {"driver": "command", "command": ["cat", str(path)], "format": "cf32", "rate": 250e3, "center": 60e3}
+    assert "text" in cli("tune", "--config", Node(tmp_path, None, keys).config, "--seconds", 0.5, status=None).err

@@ -184,12 +184,14 @@ def test_the_fleet_is_ranked_by_harm_and_every_site_can_be_reached(page):
         r"Broadband noise raised the noise by 14 dB, and 50% of the frames failed. since 20", rows[0]
     )
     assert [name.split(" /")[0] for name in page.text("tbody a")[1:3]] == ["prime", "n7"]
-    names = set()
-    for number in "1234":
-        page.open(f"?page={number}", "Fleet")
-        until(lambda number=number: page.text("nav b") == [f"{number} "])
-        names |= set(page.text("tbody a"))
-    assert len(names) == NODES
+
+    def names():
+        for number in "1234":
+            page.open(f"?page={number}", "Fleet")
+            until(lambda number=number: page.text("nav b") == [f"{number} "])
+            yield from page.text("tbody a")
+
+    until(lambda: len(set(names())) == NODES)  # the ranking is live, so a site may change pages meanwhile
 
 
 def test_each_source_is_told_apart(fleet):

@@ -131,7 +131,11 @@ def test_two_nodes_of_one_name_show_in_their_status():
         fleet = Fleet()
         for time, instance in enumerate(instances):
             status = {"schema": 1, "kind": "status", "node": "n1", "problems": [], "spool": {"waiting": 0}}
-            fleet.take("n1/status", json.dumps(status | {"instance": instance, "time": time}).encode(), time)
+            fleet.take(
+                "n1/status",
+                json.dumps(status | {"instance": instance, "time": f"2026-03-01T10:00:0{time}.000000Z"}).encode(),
+                time,
+            )
         return fleet.nodes["n1"].problems
 
     assert not problems("aabbcc") and "share this name" in problems("abab")
@@ -198,6 +202,7 @@ def test_the_telegraf_example_reads_fields_that_exist(published):
         consumers, (published[0], published[-1]), (TOPIC, "gridsniff/n1/line/metrics"), strict=True
     ):
         (parser,) = consumer["json_v2"]
+        assert consumer["startup_error_behavior"] == "retry"
         assert topic_matches_sub(consumer["topics"][0], topic)
         for path in [parser["timestamp_path"], *(item["path"] for item in parser["tag"] + parser["field"])]:
             value = record

@@ -47,6 +47,8 @@ def test_files_from_windows(tmp_path, encoding):
         ("links", 'payload = "headers"\nevidence_mb = 5\nlinks', "evidence_mb: samples hold the bytes"),
         ("pts/91", "pts/90", "same scope twice"),
         ('"line"', "line", "line 5"),
+        ("node", 'version = "1"\nnode', "version: this is a number; take the quotes away"),
+        ('name = "line"', 'name\u00a0= "line"', "that line has a no-break space"),
         ("node", "version = 2\nnode", "version: must be 1"),
     ],
 )

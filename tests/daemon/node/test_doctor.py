@@ -48,3 +48,10 @@ def test_each_failure_comes_with_its_fix(tmp_path, mosquitto):
         assert fix in failed
     node.config.write_text("nod = 1")
     assert "did you mean 'node'" in details(findings(node, 1), "failed")
+
+
+def test_the_other_standard_is_named_while_the_service_runs(tmp_path):
+    cli("generate", "--signal", "g3", "--seconds", 3, "--snr", 25, "--out", path := tmp_path / "g3.sigmf-meta")
+    with Node(tmp_path, None, {"driver": "file", "path": path, "loop": True}) as node:
+        node.until(lambda status: "carries g3" in str(status["problems"]), 30)
+        assert 'the line carries g3; set signal = "g3"' in cli("doctor", "--config", node.config, status=None).out

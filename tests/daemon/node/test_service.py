@@ -234,3 +234,20 @@ def test_evidence_holds_the_failed_frames_under_its_cap(tmp_path, mosquitto):
     kept = sorted((node.state_dir / "sources/line/evidence").glob("*-meta"))
     assert [path.name for path in kept] == ["00000003-bad_crc.sigmf-meta", "00000004-bad_crc.sigmf-meta"]
     assert json_lines(cli("decode", kept[-1], "--json").out)[0]["mpdu"][:40] == sent[-1].pdu.hex()[:40]
+
+
+def test_a_sighup_during_the_imports_does_not_end_it(tmp_path, subnet_capture):
+    """The signal comes as the command line's library is imported."""
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, sys\n"
+        "sys.addaudithook(lambda name, given: name == 'import' and given[0] == 'click' and 'run' in sys.argv and os.kill(os.getpid(), 1))"
+    )
+    with Node(
+        tmp_path,
+        None,
+        {"driver": "file", "path": subnet_capture[0]},
+        environment={"PYTHONPATH": str(tmp_path)},
+        cold=True,
+    ) as node:
+        node.until_sniffing()
+        assert node.stop() == 0

@@ -191,3 +191,17 @@ def test_a_spool_from_a_newer_release_is_left_alone(tmp_path):
     spool.add(range(50))
     assert "newer gridsniff" in spool.error and spool.drain() == list(range(50))
     assert (tmp_path / "spool.db").read_bytes() == before
+
+
+def test_what_was_delivered_is_not_counted_as_damaged(tmp_path):
+    spool = Driven(tmp_path)
+    spool.add(range(1000))
+    for entry in spool.take(900)[1:]:  # the first stays, and leaves a hole in the numbering
+        spool.acknowledge(entry)
+    spool.wait(5), spool.close()
+    content = bytearray((tmp_path / "spool.db").read_bytes())
+    content[: 4096 * 4] = b"\x55" * 4096 * 4
+    (tmp_path / "spool.db").write_bytes(content)
+    spool = Driven(tmp_path)
+    left = {0, *range(900, 1000)} - set(spool.drain())
+    assert spool.dropped <= len(left) and spool.events[0][0] == "spool_damaged"
