@@ -24,6 +24,7 @@ _HUMP, _WIDEST_HUMP_HZ, _LEAST_SPAN_HZ = 5.0, 36e3, 1.2e3
 _LEAST_SWELL, _LEAST_MEAN_SWELL = 4.0, 1.26
 _BURST, _LONGEST_BURST_S, _FEWEST_BURSTS, _LEAST_BURSTS_PER_S = 4.0, 2.5e-3, 6, 4.0
 _AROUND_BURST = 5  # rows
+_LEAST_BURST_POWER = 0.1  # of the floor; weaker ones are the strays of impulses that follow the mains
 
 
 class Source(NamedTuple):
@@ -238,10 +239,9 @@ def analyse(seen: Spectrogram, tones: list[Tone]) -> Analysis | None:
         swept, is_near_ridge = _swept(seen, pattern, is_fixed & clear_of(teeth_hz, 2.9e3))
         is_broadband = is_fixed & clear_of([one.frequency_hz for one in tones], 4.5e3) & ~is_near_ridge
         sources += swept + _cyclic(seen, pattern, floors, is_broadband)
-    sources += _bursts(seen, pattern, steps, is_fixed)
-    return Analysis(
-        sources, float(floors[seen.in_band].sum()), found.nominal_hz if found else None, pattern, seen.frequencies_hz
-    )
+    floor = float(floors[seen.in_band].sum())
+    sources += [one for one in _bursts(seen, pattern, steps, is_fixed) if one.power > _LEAST_BURST_POWER * floor]
+    return Analysis(sources, floor, found.nominal_hz if found else None, pattern, seen.frequencies_hz)
 
 
 def name_sources(
