@@ -76,7 +76,7 @@ class Scenario:
     meters: int
     seconds: float
     faults: tuple[tuple[str, float | None], ...] = ()  # each cause, and its start if that is not left to chance
-    levels: int = 3
+    levels: int = 2  # the most hops from the base node to a meter
     missed: float = 0.0  # the share of frames that the sniffer misses
     unheard: float = 0.0  # the share of meters that it never hears
     is_formed: bool = False  # the meters registered before listening began
@@ -106,7 +106,7 @@ class Night:
 
     def _meter(self, number: int) -> Station:
         chance, switches = self.random, min(40, max(1, self.scenario.meters // 8))
-        able = [one for one in self.meters[:switches] if len(one.path) <= self.scenario.levels - 1]
+        able = [one for one in self.meters[:switches] if len(one.path) <= self.scenario.levels]
         is_relayed = able and (chance.random() < 0.45 or switches <= number < switches + 2)
         parent = chance.choice(able) if is_relayed else self.base
         parent.children += 1

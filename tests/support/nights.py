@@ -68,6 +68,7 @@ def drawn(seed):
         missed=chance.uniform(0, 0.3),
         unheard=chance.uniform(0, 0.4),
         is_formed=chance.random() < 0.3,
+        levels=chance.choice((2, 3, 4)),
         seed=seed,
     )
     return scenario, standard

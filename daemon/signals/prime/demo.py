@@ -16,7 +16,7 @@ _LINE = Impairments(snr_db=26, echoes=((30e-6, -10.0),), impulse_db=12, clock_pp
 _RATE_HZ, _RMS_V = 250e3, 0.4
 _TONE_DB, _TONE_S = -17.5, 19.0  # it is off for so long, and then on
 _START_S = 3.0  # by when the service listens, so that it hears the meters register
-_NIGHT = Scenario(8, 40.0, (("meter_lost", 8.0), ("read_refused", 0.0)), levels=2, period_s=1.5, seed=1)
+_NIGHT = Scenario(8, 40.0, (("meter_lost", 8.0), ("read_refused", 0.0)), period_s=1.5, seed=1)
 
 
 def line() -> Iterator[Array]:
