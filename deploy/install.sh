@@ -131,11 +131,11 @@ name_node() {
     local id
     [[ $(cat "$root/etc/hostname" 2>/dev/null) =~ ^(raspberrypi|localhost)$ && ! -f $root/etc/gridsniff/node-name ]] || return 0
     if [[ -n $1 && -f $config ]]; then # an upgrade renames nothing
-        grep -qE '^\s*node\s*=' "$config" || say "this node has the stock host name; set node in /etc/gridsniff/gridsniff.toml"
+        grep -qE '^\s*node\s*=' "$config" || say "this sniffer has the stock host name; set node in /etc/gridsniff/gridsniff.toml"
     elif [[ $start == yes || -n $root ]]; then # an image's cards name themselves at their first boot
         id=$(od -An -N4 -tx1 /dev/urandom | tr -d ' ')
         echo "gridsniff-$id" >"$root/etc/gridsniff/node-name"
-        say "this node is gridsniff-$id, unless the configuration sets node"
+        say "this sniffer is gridsniff-$id, unless the configuration sets node"
     fi
 }
 

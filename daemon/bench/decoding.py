@@ -35,7 +35,7 @@ class Decoding:
             outcome, count = text_for(record).outcome(record)
             counts[outcome] += count
             if record.get("event") == "conventions_adopted":
-                tell(f"found the {conventions_words(record)}")
+                tell(conventions_words(record))
             elif record.get("event") in ("signal_found", "band_found"):
                 tell(text_for(record).event_words(record))
             elif record["kind"] == "metrics" and record.get("line") and record.get("noise_floor_db") is not None:

@@ -61,7 +61,7 @@ def run_demo(seconds: float | None, scopes: int, broker: str, stop: threading.Ev
         if http:
             tell(f"The page is at http://127.0.0.1:{http}/")
         tell(f"Meanwhile, try: gridsniff status --tree --config {config}")
-        print(f"{'node':<12} {signal.text.heading('frame')}", flush=True)
+        print(f"{'sniffer':<12} {signal.text.heading('frame')}", flush=True)
         command = [*_GRIDSNIFF, "watch", url, "--protocol", protocol, "--frames"]
         command += ["--seconds", str(seconds)] * bool(seconds) + ["--http", str(http)] * bool(http)
         watcher = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True))

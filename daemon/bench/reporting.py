@@ -181,7 +181,7 @@ def make_report(names: Sequence[str], inputs: InputOptions, request: Request) ->
                 ]
         if unknown := set(request.nodes) - {line.node for _, line in found}:
             raise InputError(
-                f"there is no node {min(unknown)!r} in the input; "
+                f"there is no sniffer {min(unknown)!r} in the input; "
                 f"it has {', '.join(sorted({line.node for _, line in found})[:20]) or 'none'}"
             )
         found = [(database, line) for database, line in found if not request.nodes or line.node in request.nodes]

@@ -24,7 +24,7 @@ from gridsniff.dsp.errors import InputError
 @keys_option
 @click.option("--out", "outputs", multiple=True, metavar="PATH", help=OUTPUT_HELP)
 @click.option("--tree", is_flag=True, help="Print the subnets as a tree, in place of the frames.")
-@click.option("--events", is_flag=True, help="Also print events, such as nodes joining.")
+@click.option("--events", is_flag=True, help="Also print events, such as meters registering and interferers coming.")
 @click.option("--metrics", is_flag=True, help="Also print each file's metrics.")
 def command(
     files: tuple[str, ...],

@@ -12,7 +12,7 @@ from gridsniff.dsp.text import printable
 _DEFAULT_URL = "mqtt://127.0.0.1:1883"
 _SETTINGS = {
     "url": ("Broker", f"{{type=string}}{{default={_DEFAULT_URL}}}{{tooltip=Like mqtts://broker.example:8883}}"),
-    "node": ("Sniffers", "{type=string}{tooltip=Their node names, with commas between. Leave it empty for all}"),
+    "node": ("Sniffers", "{type=string}{tooltip=Their names, with commas between. Leave it empty for all}"),
     "username": ("User name", "{type=string}"),
     "password-file": ("File with the password", "{type=fileselect}{mustexist=true}"),
     "ca-file": ("Certificate authority", "{type=fileselect}{mustexist=true}"),

@@ -46,7 +46,7 @@ def _content(report: Report, suffix: str) -> str:
 @click.option(
     "--timezone", metavar="ZONE", help="For the times given and shown, like Europe/Madrid or local. [default: UTC]"
 )
-@click.option("--node", "nodes", multiple=True, help="Only this node of a fleet's history or log.")
+@click.option("--node", "nodes", multiple=True, help="Only this sniffer of a fleet's history or log.")
 @click.option("--coupler-loss", type=DECIBELS, help="Added to levels in dBµV. [default: the source's coupler_loss_db]")
 @json_option
 @keys_option
@@ -68,7 +68,7 @@ def command(
 ) -> None:
     """Say which meters fail, since when, why, and what to do.
 
-    An INPUT is anything that `decode` reads, a history, or a node's state directory.
+    An INPUT is anything that `decode` reads, a history, or a sniffer's state directory.
     """
     for path in outputs:
         check_output(path, _OUTPUTS)

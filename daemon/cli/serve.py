@@ -20,7 +20,7 @@ from gridsniff.daemon.records.terminal import stop_event, tell
 @meters_option
 @click.option("--seconds", type=SECONDS, help="Stop after this long.")
 def command(history: str, http: str, http_names: tuple[str, ...], meters: Path | None, seconds: float | None) -> None:
-    """Serve the fleet's page over HISTORY: a file, a node's state directory, or postgresql://USER@HOST/DATABASE."""
+    """Serve the fleet's page over HISTORY: a file, a sniffer's state directory, or postgresql://USER@HOST/DATABASE."""
     stop = stop_event()
     with Database(history) as database:
         with database.transaction():  # mistakes show here

@@ -26,7 +26,7 @@ from gridsniff.hw.drivers import open_source
 @click.option("--source", "name", metavar="NAME", help="Which source, if it has several.")
 @click.option("--seconds", type=SECONDS, default=120, show_default=True, help="How long to listen to a source.")
 def command(file: str | None, inputs: InputOptions, config_path: Path | None, name: str | None, seconds: float) -> None:
-    """Print, as JSON, what a line says about the unconfirmed conventions. It holds no payload bytes."""
+    """Print, as JSON, the details of a real line's waveform that the project has yet to confirm. It holds no readings."""
     inputs = inputs.for_signal(DEFAULT_SIGNAL) if inputs.signal == AUTO else inputs
     if (file is None) == (config_path is None):
         raise click.UsageError("give a capture, or --config to listen to a source")

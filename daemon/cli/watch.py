@@ -38,7 +38,7 @@ _KINDS = (*TOPICS, "status")
     multiple=True,
     help="Append to this log, and miss nothing while away: .jsonl .csv .pcapng .txt; - pipes pcapng",
 )
-@click.option("--node", "nodes", multiple=True, help="Only this node.")
+@click.option("--node", "nodes", multiple=True, help="Only the sniffer of this name.")
 @click.option(
     "--kind",
     "kinds",
@@ -52,7 +52,7 @@ _KINDS = (*TOPICS, "status")
     "addresses",
     multiple=True,
     metavar="SID:LNID",
-    help="Only frames to or from this meter, as the tree names it.",
+    help="Only frames to or from the meter at this address: its switch's number and its own, like 1:4.",
 )
 @click.option("--sna", "subnets", multiple=True, metavar="ADDR", help="Only frames of this subnet.")
 @click.option(
@@ -82,7 +82,7 @@ _KINDS = (*TOPICS, "status")
 @click.option(
     "--protocol", type=click.Choice(["auto", "5", "3.1.1"]), default="auto", help="MQTT's version. [default: auto]"
 )
-@click.option("--topic-prefix", default="gridsniff", show_default=True, help="What the nodes' topics start with.")
+@click.option("--topic-prefix", default="gridsniff", show_default=True, help="What the sniffers' topics start with.")
 @click.option("--client-id", help="For a broker that prescribes one.")
 @click.option("--alpn", metavar="NAME", help="The TLS application protocol, like x-amzn-mqtt-ca.")
 @click.option("--username", help="For the broker.")
@@ -110,7 +110,7 @@ def command(
     http_names: tuple[str, ...],
     **broker: Any,
 ) -> None:
-    """Follow any number of nodes through the broker at URL, like mqtt://host:1883 or wss://host/mqtt. Filters may be repeated."""
+    """Follow any number of sniffers through the broker at URL, like mqtt://host:1883 or wss://host/mqtt. Filters may be repeated."""
     settings = checked(
         MqttSettings, broker, lambda key: "URL" if key == "url" else key and "--" + key.replace("_", "-")
     )

@@ -12,7 +12,9 @@ def concerns(
     """What is wrong with the sniffer itself, each with its harm. `quiet_s` is the age of its last record."""
     found = []
     if availability == "offline":
-        found.append((_OFFLINE_HARM, "The node is offline. If only its uplink is down, its records will come later."))
+        found.append(
+            (_OFFLINE_HARM, "The sniffer is offline. If only its uplink is down, its records will come later.")
+        )
     elif quiet_s is not None and quiet_s > max(QUIET_AFTER_S, 3 * interval_s):
         found.append((_QUIET_HARM, f"Its last record is {duration(quiet_s)} old."))
     found += [(_PROBLEM_HARM, f"{words[:1].upper()}{words[1:]}.") for words in problems]

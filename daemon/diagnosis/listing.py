@@ -64,7 +64,7 @@ def find_never_heard(index: MeterIndex, heard: list[MeterVerdict]) -> tuple[list
     if not (absent := [one for one in index.listed if one not in found and index.find(one.eui, one.serial) is one]):
         return [], []
     unidentified = sum(_could_be_listed(meter, absent) for meter in heard)
-    doubt = f"{counted(unidentified, 'station')} on the line {'is' if unidentified == 1 else 'are'} still unidentified"
+    doubt = f"{counted(unidentified, 'meter')} on the line {'is' if unidentified == 1 else 'are'} still unidentified"
     reason = (
         f"It is on the list, and was not heard; {doubt}." if unidentified else "It is on the list, and was not heard."
     )

@@ -139,7 +139,7 @@ class Outages:
         ):
             self.of[meter].append(outage)
             if sure_s < end_s:
-                outage.evidence_words += " It may be back as one of the stations that registered unidentified."
+                outage.evidence_words += " It may be back as one of the meters that registered unidentified."
                 self.untold[meter].append((sure_s, end_s))
         elif (
             sure_s < end_s

@@ -129,10 +129,12 @@ def _doubt(facts: Facts, outages: Outages, meter: Meter, own: Figures) -> str:
     """Why it cannot be called good, if so."""
     latest, period_s = meter.latest, facts.period_s(meter.latest)
     if latest.alive_s is None and not latest.recent and not latest.polls:
-        return f"The node knows it from earlier, but no frame of it is on record. Listen for {duration(_ENOUGH_ROUNDS * period_s)} more."
+        return f"The sniffer knows it from earlier, but no frame of it is on record. Listen for {duration(_ENOUGH_ROUNDS * period_s)} more."
     if any(start_s < facts.until_s <= end_s for start_s, end_s in outages.untold[meter]):
         if latest.id in meter.doubted:
-            return "It may have registered again as one of the unidentified stations. Listen until that registers once more."
+            return (
+                "It may have registered again as one of the unidentified meters. Listen until that registers once more."
+            )
         silent_s = facts.listened_s(last_sign_s(latest), facts.until_s)
         return (
             f"It has shown no sign of life for {duration(silent_s)}, but nothing proves it lost. "

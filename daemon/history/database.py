@@ -121,7 +121,7 @@ class Database:
         if not self._writes and not os.access(path, os.R_OK):
             if is_folder and os.access(path.parent, os.X_OK) and not path.exists():
                 raise InputError(
-                    f"{path.parent} holds no {FILE_NAME}; name a node's state directory, or the files in it"
+                    f"{path.parent} holds no {FILE_NAME}; name a sniffer's state directory, or the files in it"
                 )
             raise InputError(f"{path} cannot be read; check the path, and that this user may read it")
         if not path.parent.is_dir():

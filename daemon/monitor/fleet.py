@@ -17,7 +17,7 @@ from gridsniff.dsp.timestamps import unix_time
 
 MAX_NODES = 10_000
 MAX_MESSAGE_BYTES = 16 << 20
-NAMESAKES = "two nodes share this name; give each its own"
+NAMESAKES = "two sniffers share this name; give each its own"
 _NAMESAKE_S = 300.0
 _MOST_SOURCES = 64
 

@@ -12,16 +12,16 @@ from gridsniff.dsp.text import printable
 
 
 def totals(fleet: Fleet) -> str:
-    counts = {"nodes": len(fleet.nodes), "frames": fleet.counts["frame"]}
+    counts = {"sniffers": len(fleet.nodes), "frames": fleet.counts["frame"]}
     counts |= {name: fleet.counts[name] for name in ("duplicates", "skipped", "missing")}
     return ", ".join(f"{count} {name}" for name, count in counts.items())
 
 
 def fleet_view(fleet: Fleet, recent: Sequence[str], note: str, now_s: float, height: int) -> Group:
-    """Nodes in trouble come first, since a large fleet does not fit on the screen."""
+    """Sniffers in trouble come first, since a large fleet does not fit on the screen."""
     table = Table(box=None, pad_edge=False)
-    for name in ("node", "state", "frames", "bad", "SNR dB", "covered", "meters", "spooled", "heard", "problems"):
-        table.add_column(name, no_wrap=True, justify="left" if name in ("node", "state", "problems") else "right")
+    for name in ("sniffer", "state", "frames", "bad", "SNR dB", "covered", "meters", "spooled", "heard", "problems"):
+        table.add_column(name, no_wrap=True, justify="left" if name in ("sniffer", "state", "problems") else "right")
     ranked = sorted(
         fleet.nodes.items(), key=lambda item: (item[1].availability != "offline" and not item[1].problems, item[0])
     )

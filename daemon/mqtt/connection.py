@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _REFUSALS = {
     "Bad user name or password": "the broker refused the username or password",
     "Not authorized": "the broker refused the login: not authorised; check the username, password or client certificate",
-    "Session taken over": "another client uses this node's name; give each node its own",
+    "Session taken over": "another client uses this sniffer's name; give each sniffer its own",
 }
 _PLAIN_ADVICE = " An MQTT 3.1.1 broker with no retain, or QoS 0 only, needs retain = false or qos = 0"
 UNANSWERED = "no CONNACK"

@@ -76,7 +76,7 @@ class Config:
         if self.mqtt and (password_path := self.mqtt.password_path):
             found.append(encoding_doubt(password_path, is_toml=False))
         if self.node in STOCK_HOST_NAMES:
-            found.append(f"the node is named {self.node}, as others will be; set node to a name of its own")
+            found.append(f"the sniffer is named {self.node}, as others will be; set node to a name of its own")
         return list(filter(None, found))
 
 
@@ -153,7 +153,7 @@ def _config(path: Path, tables: dict[str, Any]) -> Config:
     if not isinstance(listed, list) or not listed or not all(isinstance(table, dict) for table in listed):
         raise InputError("there is no source: add a [[source]] table, with double brackets, that names a driver")
     if len(listed) > MAX_SOURCES:
-        raise InputError(f"a node runs at most {MAX_SOURCES} sources")
+        raise InputError(f"a sniffer runs at most {MAX_SOURCES} sources")
     sources = tuple(_source(table, f"[[source]] {number}", top, folder) for number, table in enumerate(listed, start=1))
     for key, values in (
         ("name", [source.name for source in sources]),

@@ -17,24 +17,28 @@ def _source_lines(source: Fields) -> Iterator[str]:
         f"{counted(source['restarts'], 'restart')}, {counted(source['dropped_samples'], 'sample')} dropped"
     )
     if source.get("shedding"):
-        yield "        shedding: the CPU is too slow for coherent detection, so the weakest frames and collisions may be missed"
+        yield "        shedding: the CPU is too slow for the extra work on weak and colliding frames, so some of those may be missed"
     if metrics:
         capture = metrics["capture"]
         yield f"        last {metrics['interval_s']:.0f} s: {text_for(metrics).metrics_words(metrics)}"
         if by_scheme := metrics.get("frames", {}).get("by_scheme"):
             yield "        schemes: " + ", ".join(f"{count} {scheme}" for scheme, count in by_scheme.items())
         yield from (f"        line: {words}" for words in condition_words(metrics))
-        yield f"        covered {percent(capture['covered'])}, {counted(capture['gaps'], 'gap')}, clipping {percent(capture['clipping'])}"
+        yield (
+            f"        covered {percent(capture['covered'])} of the time, with {counted(capture['gaps'], 'gap')}; "
+            f"{percent(capture['clipping'])} of the samples clip"
+        )
     yield from (f"        {conventions_words(found)}" for found in source.get("conventions") or ())
     if "scopes" in device:
         yield f"        mode {device['mode']}: " + "; ".join(filter(None, (device.get("reason"), device["advice"])))
-        relay = f", overlap {device['overlap_ms']} ms, stalls of up to {device.get('slack_ms')} ms leave no gap"
+        relay = f", overlap {device['overlap_ms']} ms, the Pi may stall for {device.get('slack_ms')} ms with no gap"
         if eased_hz := device.get("eased_to_hz"):
-            relay += f"; sampling at {eased_hz / 1e3:.0f} kS/s since the host has stalled"
+            relay += f"; slowed to {eased_hz / 1e3:.0f} kS/s after a long stall"
         yield f"        range {device['range_v']} V" + (relay if device["mode"] == "relay" else "")
         for scope in device["scopes"]:
             yield (
-                f"        scope {scope['link']}: {scope['state']}, {scope['revision'] or '-'}, blind {figure(scope['blind_ms'])} ms, "
+                f"        scope {scope['link']}: {scope['state']}, {scope['revision'] or '-'}, "
+                f"blind for {figure(scope['blind_ms'])} ms a turn, "
                 f"{scope['windows']} windows, {scope['faults']} faults"
             )
     elif device:
@@ -54,7 +58,7 @@ def status_lines(status: Fields) -> Iterator[str]:
         yield from (f"        {words}" for words in broker.get("not_promised", ()))
         room = f", room for {spool['room_h']:.1f} hours" if spool.get("room_h") is not None else ""
         yield (
-            f"spool   {spool['waiting']} waiting, {spool['bytes'] / 1e6:.1f} of "
+            f"spool   {counted(spool['waiting'], 'record')} waiting for the broker, {spool['bytes'] / 1e6:.1f} of "
             f"{spool['max_bytes'] / 1e6:g} MB{room}, {spool['dropped']} dropped"
         )
     else:

@@ -29,7 +29,13 @@ def percent(value: object) -> str:
 
 def conventions_words(found: Fields) -> str:
     changed = ", ".join(f"{name}={found['values'][name]}" for name in found["changed"])
-    return f"conventions of {'type ' if len(found['frame_type']) < 3 else 'the '}{found['frame_type']}: {changed or 'the usual ones'}"
+    kind = found["frame_type"]
+    frames = f"type {kind} frames" if len(kind) < 3 else f"the frames' {kind}s"
+    return (
+        f"{frames} are read with other conventions than expected: {changed}"
+        if changed
+        else f"{frames} have the expected waveform"
+    )
 
 
 def clock_column(record: Fields) -> str:

@@ -12,7 +12,7 @@ from gridsniff.daemon.report.line_figures import Levels, comparison, interval_fi
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.text import counted, duration
 
-_WORTH_SAYING_DB = 2.0
+_WORTH_SAYING_DB, _FEWEST_TRIES = 2.0, 20
 
 
 def percent(value: float | None) -> str:
@@ -58,7 +58,8 @@ def route_note(site: Assessment) -> str | None:
     sides = []
     for where, is_relayed in (("on a direct link", False), ("behind switches", True)):
         some = [meter.figures for meter in site.meters if bool(meter.route) == is_relayed and meter.verdict == "good"]
-        if ratio := tries_per_answer(sum(one.tries for one in some), sum(one.repeats for one in some)):
+        tries = sum(one.tries for one in some)
+        if tries >= _FEWEST_TRIES and (ratio := tries_per_answer(tries, sum(one.repeats for one in some))):
             sides.append(f"{ratio:.2f} {where}")
     return f"Keep-alives or tries for each answer, among the good meters: {', '.join(sides)}." if sides else None
 

@@ -4,18 +4,24 @@ from pathlib import Path
 
 from gridsniff.daemon.signals.parts import Flag
 
-CONVENTION = Flag("--convention", "conventions", "Fix an unconfirmed convention.", dict, metavar="NAME=VALUE")
-PAYLOAD = Flag("--payload", "payload", "headers leaves application bytes out.", choices=("full", "headers"))
+CONVENTION = Flag(
+    "--convention",
+    "conventions",
+    "Set a detail of the waveform that is otherwise found, like chirp=down.",
+    dict,
+    metavar="NAME=VALUE",
+)
+PAYLOAD = Flag("--payload", "payload", "headers leaves readings and passwords out.", choices=("full", "headers"))
 EFFORT = Flag(
     "--effort",
     "effort",
-    "Budget of coherent detection and interference cancellation; 0 turns them off.",
+    "How much CPU may go into weak and colliding frames; 0 means none. [default: 4]",
     float,
     limits=(0, 100),
 )
 METERS = Flag("--meters", "meters", "Simulate a whole network of this many meters.", int, limits=(1, 2000))
 TRUTH = Flag("--truth", "truth", "Also write what was sent, as JSON lines.", Path)
-LEVELS = Flag("--levels", "levels", "The network's depth.", int, limits=(1, 16), default=2)
+LEVELS = Flag("--levels", "levels", "The most hops from the concentrator to a meter.", int, limits=(1, 16), default=2)
 NIGHT = (
     Flag(
         "--fault",

@@ -74,7 +74,7 @@ function findings(route, view) {
 
 function sniffer(view) {
   return [
-    el("p", { class: "quiet" }, `${view.signal}. The node is `, el("span", { class: view.availability }, view.availability === "unknown" ? "of unknown state" : view.availability),
+    el("p", { class: "quiet" }, `${view.signal}. The sniffer is `, el("span", { class: view.availability }, view.availability === "unknown" ? "of unknown state" : view.availability),
       `, and was last heard ${ago(view.heard_s, view.now_s)}. Shown from ${time(view.since_s)} to ${time(view.until_s)}.`),
     view.concerns.map((words) => el("p", { class: "marginal" }, words)),
   ];
@@ -97,7 +97,7 @@ function fleet(route, view) {
     flagged("failing"),
     flagged("marginal"),
     { title: "Meters", order: meters, cell: (site) => meters(site)?.toLocaleString("en") ?? "–" },
-    { title: "Node", order: (site) => site.availability, cell: (site) => el("span", { class: site.availability }, site.availability) },
+    { title: "Sniffer", order: (site) => site.availability, cell: (site) => el("span", { class: site.availability }, site.availability) },
     { title: "Last heard", order: (site) => site.heard_s, cell: (site) => el("span", { title: time(site.heard_s) }, ago(site.heard_s, view.now_s)) },
   ];
   return [
@@ -107,7 +107,7 @@ function fleet(route, view) {
         el("p", null, `${counted(view.sites.length, "site")}, worst first. Their meters now: ${VERDICTS.map((name) => `${total(name).toLocaleString("en")} ${name}`).join(", ")}.`),
         table(route, columns, view.sites, { key: (site) => `${site.node}/${site.source}`, paged: true, stacked: true }),
       ]
-      : el("p", null, "No node has been heard yet."),
+      : el("p", null, "No sniffer has been heard yet."),
   ];
 }
 

@@ -102,13 +102,13 @@ class Views:
         if not (lines := reader.lines(connection, node=node)):
             is_known = connection.execute(select(tables.nodes).filter_by(name=node)).first()
             raise NotFound(
-                f"The node “{node}” has sent no records yet."
+                f"The sniffer “{node}” has sent no records yet."
                 if is_known
-                else f"There is no node named “{node}” in this history."
+                else f"There is no sniffer named “{node}” in this history."
             )
         if not (fitting := [line for line in lines if source in ("", line.source)]):
             raise NotFound(
-                f"The node “{node}” has no source named “{source}”. It has {', '.join(line.source for line in lines)}."
+                f"The sniffer “{node}” has no source named “{source}”. It has {', '.join(line.source for line in lines)}."
             )
         return max(fitting, key=lambda line: line.last_s)
 

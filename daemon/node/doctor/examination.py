@@ -18,7 +18,7 @@ def examine(path: Path) -> Iterator[Finding]:
     except InputError as fault:
         yield Finding("failed", "configuration", str(fault))
         return
-    yield Finding("ok", "configuration", f"{path}, node {config.node}")
+    yield Finding("ok", "configuration", f"{path}, for the sniffer {config.node}")
     yield from (Finding("warning", "configuration", doubt) for doubt in config.doubts())
     yield from machine.check_power(config.state_dir)
     yield from machine.check_files(config)

@@ -100,7 +100,7 @@ def _verdict(url: str, topic: str, allowed: Connected, refusal: str | None, vers
 
 def check_broker(config: Config) -> Iterator[Finding]:
     if config.mqtt is None:
-        yield Finding("ok", "broker", "none is configured, so the node only keeps its own history")
+        yield Finding("ok", "broker", "none is configured, so the sniffer only keeps its own history")
         return
     topic, deadline_s = f"{config.mqtt.topic_prefix}/{config.node}/doctor", time.monotonic() + _BROKER_S
     # Never the service's own id, which would throw it off.

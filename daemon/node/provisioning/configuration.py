@@ -114,4 +114,4 @@ def take_configuration(root: Path) -> str | None:
     os.sync()  # only now may the originals go
     for path in set(originals):
         erase(path)
-    return f"The configuration is in place, and was removed from this partition. This node is {node}{why}."
+    return f"The configuration is in place, and was removed from this partition. This sniffer is {node}{why}."

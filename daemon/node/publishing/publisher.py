@@ -229,14 +229,12 @@ class Publisher:
     def error(self) -> str | None:
         if self._symptoms.has_a_namesake(time.monotonic()):
             which = "client_id" if self._settings.client_id else "name"
-            return (
-                f"the broker keeps ending the connection; another node probably has this {which}, so give each its own"
-            )
+            return f"the broker keeps ending the connection; another sniffer probably has this {which}, so give each its own"
         if self._refused:
             topic, (refusal, _) = next(iter(self._refused.items()))
             advice = "its ACL must let this user write there" if refusal == "Not authorized" else "see its log"
             if refusal == "Not authorized" and self._settings.user not in (None, self._node):
-                advice += ", which with the sample ACL means that node must be the username"
+                advice += ", which with the sample ACL means that the key node must be the username"
             return f"the broker refuses messages on {topic} ({refusal}); {advice}"
         if self.link.connected and self._symptoms.is_falling_behind:
             return f"the backlog grows: records come faster than the broker takes them (at most {self._pace.per_s:.0f} a second)"

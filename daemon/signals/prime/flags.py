@@ -12,7 +12,12 @@ DECODE = (
     Flag("--sna", "sna", "A subnet's address; may be repeated.", repeated=True, metavar="ADDR"),
     PAYLOAD,
     EFFORT,
-    Flag("--max-offset", "max_offset", "Behind a converter, search this far for the carrier.", metavar="HZ"),
+    Flag(
+        "--max-offset",
+        "max_offset",
+        "For a radio behind an up-converter: how far its frequency may be off.",
+        metavar="HZ",
+    ),
     CONVENTION,
 )
 GENERATE = (

@@ -266,7 +266,7 @@ def test_events_are_sentences_in_order_and_in_the_readers_zone(page, fleet):
     events = list(zip(page.text("td[data-label=Time]"), page.text("td[data-label='What happened']"), strict=True))
     own = [(at, words) for at, words in events if not words.startswith(("Meter", "The station"))]
     assert [words for _, words in own] == [
-        "The node has dropped 1 record in all.",
+        "The sniffer has dropped 1 record in all.",
         f"The scope on /dev/a failed: {HOSTILE}.",
         "The service started.",
     ]
@@ -308,7 +308,7 @@ def test_search_and_what_is_not_there(page, fleet):
     page.browser.find_element("id", "q").send_keys("100%_\n")
     until(lambda: "No meter or site matches" in page.text("main")[0])
     page.open("site?node=nowhere", "Nothing to show")
-    assert "There is no node named “nowhere”" in page.text("main")[0]
+    assert "There is no sniffer named “nowhere”" in page.text("main")[0]
 
 
 def test_a_range_and_the_sites_report(fleet):

@@ -59,7 +59,7 @@ def test_a_mistake_changes_nothing_and_is_explained_on_the_card(tmp_path, config
 
 def test_with_no_username_the_node_takes_the_hosts_new_name(tmp_path):
     card(tmp_path, "a", SAMPLE.replace("broker.example", "127.0.0.1"))
-    assert "This node is gridsniff-aaaaaaaa." in cli("provision", "--root", tmp_path).out
+    assert "This sniffer is gridsniff-aaaaaaaa." in cli("provision", "--root", tmp_path).out
 
 
 def test_files_as_notepad_saves_them_are_taken(tmp_path):
