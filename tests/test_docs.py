@@ -39,9 +39,15 @@ def test_commands_have_the_options_that_the_examples_give():
         assert set(re.findall(r"--[\w-]+", words)) <= {flag for option in options for flag in option.opts}
 
 
+@pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
+def test_prose_says_sniffer_or_meter(page):
+    prose = re.sub(r'```.*?```|`[^`]*`|"[Nn]ode"|\]\([^)]*\)', "", page.read_text(), flags=re.DOTALL)
+    assert not re.findall(r".{0,30}(?<![Bb]ase\s)(?<!local )\b[Nn]odes?\b.{0,30}", prose)
+
+
 def test_the_configurations_load(tmp_path):
     for text in examples("toml"):
-        (path := tmp_path / "a.toml").write_text(text if "[mqtt]" in text else f'{text}[mqtt]\nurl = "mqtt://a"')
+        (path := tmp_path / "a.toml").write_text(text)
         assert config.load_config(path).sources
 
 

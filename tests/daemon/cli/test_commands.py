@@ -125,4 +125,5 @@ def test_a_relay_is_recorded_and_decodes_again(tmp_path):
 
 @pytest.mark.parametrize("broker", [pytest.param("mosquitto", marks=needs(find_mosquitto(), "mosquitto")), "embedded"])
 def test_demo(broker):
-    assert "beacon of switch 0" in cli("demo", "--seconds", 11, "--broker", broker).out
+    printed = cli("demo", "--seconds", 11, "--broker", broker).out
+    assert "beacon of switch 0" in printed and "8 meters:" in printed
