@@ -16,6 +16,7 @@ _WINDOW = (np.sin(np.pi * np.arange(_SIZE) / _SIZE) ** 2).astype(np.float32)
 _BAND = 128  # bins that share one estimate of the floor
 _BANDS = _SIZE // _BAND
 _PEAK, _SKIRT = 45.0, 3.0  # times the floor; an OFDM pilot that never changes stays below the first
+_SIDEBAND, _SIDEBAND_BINS = 6.0, 10  # a tone that swells with the mains has weaker lines 100 or 120 Hz either side
 _PEER, _MOST_PEERS = 0.05, 5
 _BUSY_CALLS = 16
 _SINUSOID = 18.0  # times the mean bin
@@ -52,6 +53,9 @@ def _mark_tones(spectrum: Array, marked: Array, is_beside_sweep: bool) -> int:
                         while powers[n % _SIZE] > _SKIRT * floor and abs(n - peak) < _BAND:
                             marked[n % _SIZE] = True
                             n += direction
+                    for n in range(peak + _SIZE - _SIDEBAND_BINS, peak + _SIZE + _SIDEBAND_BINS + 1):
+                        if max(powers[(n - 1) % _SIZE], powers[n % _SIZE], powers[(n + 1) % _SIZE]) > _SIDEBAND * floor:
+                            marked[n % _SIZE] = True
     return found
 
 
