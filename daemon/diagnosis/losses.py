@@ -69,7 +69,9 @@ def _cut_off(facts: Facts, outages: Outages, root: Registration, first: Outage, 
             continue
         meter, period_s = facts.meter_of[one.id], facts.period_s(one)
         if first.until_s is None:
-            is_silent = last_sign_s(meter.latest) <= start_s and meter.latest is one and one.id not in meter.doubted
+            # In a mesh it may still be heard calling its lost switch, but no read reaches it.
+            is_unreached = last_sign_s(one) <= start_s or (one.timeout_s is None and (one.read_s or 0) <= start_s)
+            is_silent = is_unreached and meter.latest is one and one.id not in meter.doubted
         else:
             is_silent = (
                 not meter.counts[facts.share_in([(start_s, end_s)]) > 0.99, Count.signs].any()

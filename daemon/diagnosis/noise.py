@@ -16,6 +16,7 @@ from gridsniff.dsp.text import counted
 _LEAST_LOSS_DB = 2.0
 _SAME_START_S = 20.0
 _COMES_BACK_PERIODS = 12.0  # it may have to register again first
+_LINGERS_PERIODS = 4.0
 _WORSE_BY, _SIGMAS = 0.12, 3.3
 _CHANCE = 3e-4
 _DAILY_DAYS, _DAILY_SPREAD_H = 3, 1.0
@@ -68,13 +69,15 @@ def _spans(facts: Facts, episodes: list[Episode]) -> list[Span]:
 
 def _coincides(facts: Facts, outage: Outage, span: Span, was_there: bool) -> bool:
     period_s = facts.period_s(outage.registration)
+    is_surely_back = outage.until_s is not None and outage.registration.id not in outage.meter.doubted
+    # If the noise has gone and the meter's return is only a guess, the time of its loss must fit closely.
+    lingers_s = period_s if span[1] < facts.end_s and not is_surely_back else _LINGERS_PERIODS * period_s
     came_with_it = (
         facts.listened_s(outage.missed_s, span[0]) <= period_s + 4
-        and facts.listened_s(span[0], outage.alive_s) <= 4 * period_s + 4
+        and facts.listened_s(span[0], outage.alive_s) <= lingers_s + 4
     )
     end_s = facts.end_s if outage.until_s is None else outage.until_s
     went_with_it = facts.listened_s(span[1], end_s) <= _COMES_BACK_PERIODS * period_s
-    is_surely_back = outage.until_s is not None and outage.registration.id not in outage.meter.doubted
     if not went_with_it and not (outage.meter.eui or outage.meter.serial):  # it may be back under its EUI
         firsts_s = (meter.registrations[0].since_s for meter in facts.meters)
         went_with_it = any(

@@ -18,7 +18,7 @@ from gridsniff.dsp.text import counted
 
 OUTCOMES = [Count.answered, Count.refused, Count.unanswered, Count.unheard]
 _CHANCE_IF_OPEN, _CHANCE_IF_OVER = 1e-3, 1e-6
-_LEAST_FAILING, _LEAST_MISSED = 0.03, 0.3
+_LEAST_FAILING, _LEAST_MISSED, _HEARD_SHARE = 0.03, 0.3, 0.3
 _NOT_ASKED_CHANCE, _LEAST_DISPERSION, _LEAST_PEERS = 3e-4, 0.02, 3
 
 
@@ -36,6 +36,11 @@ def _on_the_network(facts: Facts, outages: Outages, meter: Meter) -> Array:
     )
     away = [(outage.alive_s, outage.span(facts)[1]) for outage in outages.of[meter]]
     away += [(facts.since_s - 1, first_s), *facts.blind, *facts.congested, *facts.disturbed[meter]]
+    for switch in (
+        facts.meter_of[one.id] for one in facts.route(meter.latest) if one.is_meter and one.timeout_s is None
+    ):
+        # In a mesh, a request that stops at a silent switch does not show whom it was for.
+        away += [*outages.spans(facts, switch), *outages.untold[switch]]
     is_kept_alive = any(
         one.timeout_s for one in meter.registrations
     )  # in a mesh, a meter that is not read has nothing to say
@@ -134,7 +139,9 @@ def _requests_are_heard(facts: Facts, meter: Meter) -> bool:
     if meter.latest.timeout_s is not None or meter.latest.via == BASE:
         return True
     parent = facts.meter_of.get(meter.latest.parent or 0)
-    return parent is not None and bool(parent.counts[:, Count.frames].any())
+    return (
+        parent is not None and parent.counts[:, Count.frames].sum() > _HEARD_SHARE * parent.counts[:, Count.signs].sum()
+    )
 
 
 def _findings(cause: str, cases: list[_Case], one_does: str, several_do: str) -> list[Finding]:

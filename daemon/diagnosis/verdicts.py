@@ -140,6 +140,8 @@ def _doubt(facts: Facts, outages: Outages, meter: Meter, own: Figures) -> str:
             f"It has shown no sign of life for {duration(silent_s)}, but nothing proves it lost. "
             f"Listen for {duration(max(10 * period_s, silent_s))} more."
         )
+    if any(start_s < facts.until_s <= end_s for start_s, end_s in outages.spans(facts, meter)):
+        return "It has not been heard at this address since it dropped out. It may have registered again at another."
     if latest.alive_s is None:
         return f"It is asked, but nothing shows yet whether it answers. Listen for {duration(_ENOUGH_ROUNDS * period_s)} more."
     rounds = own.tries - own.repeats + own.answered

@@ -8,7 +8,7 @@ from gridsniff.daemon.diagnosis.statistics import chance_of_at_least, least_shar
 from gridsniff.daemon.history.database import Database
 from gridsniff.daemon.history.reader import Range
 from gridsniff.dsp.sim.night import METER_FAULTS, Scenario
-from tests.support.nights import STANDARDS, START_S, assess, diagnose, fill, score, simulate
+from tests.support.nights import STANDARDS, START_S, assess, diagnose, drawn, fill, score, simulate
 
 
 def planted(*causes):
@@ -105,3 +105,26 @@ def test_the_statistics_agree_with_scipy():
 
     assert chance_of_at_least(7, 40, 0.05) == pytest.approx(stats.binom.sf(6, 40, 0.05))
     assert least_share(14, 61, 1.959964) == pytest.approx(stats.binomtest(14, 61).proportion_ci(method="wilson").low)
+
+
+def test_in_a_mesh_those_behind_a_lost_or_unheard_switch_are_not_called_unasked():
+    """One of them is still heard calling its lost switch, and four sit behind a switch that the sniffer cannot hear."""
+    night, records = simulate(*drawn(183))
+    result = score(night, diagnose(records))
+    assert not result.blamed and "switch_lost" not in [cause for cause, _, _ in result.missed]
+
+
+def test_a_loss_some_rounds_into_an_interferer_is_its_own_and_no_dead_meter_is_good():
+    faults = ("interferer", 600), ("meter_lost", 610), ("switch_lost", 780)
+    night, records = simulate(Scenario(40, 3600, faults, is_formed=True, seed=3))
+    assessment = diagnose(records)
+    dead = {
+        f"{subnet}/{address}"
+        for fault in night.faults
+        if fault.cause.endswith("_lost")
+        for meter in fault.meters
+        for subnet, address in meter.addresses
+    }
+    verdicts = [meter.verdict for meter in assessment.meters if meter.name in dead]
+    assert len(verdicts) == len(dead) and "good" not in verdicts
+    assert "switch_lost" in [finding.cause for finding in assessment.findings]
