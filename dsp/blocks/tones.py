@@ -16,7 +16,7 @@ _WINDOW = (np.sin(np.pi * np.arange(_SIZE) / _SIZE) ** 2).astype(np.float32)
 _BAND = 128  # bins that share one estimate of the floor
 _BANDS = _SIZE // _BAND
 _PEAK, _SKIRT = 45.0, 3.0  # times the floor; an OFDM pilot that never changes stays below the first
-_SIDEBAND, _SIDEBAND_BINS = 6.0, 10  # a tone that swells with the mains has weaker lines 100 or 120 Hz either side
+_SIDEBAND, _NEAREST, _FARTHEST = 5.0, 4, 8  # times the floor; and in bins from the tone
 _PEER, _MOST_PEERS = 0.05, 5
 _BUSY_CALLS = 16
 _SINUSOID = 18.0  # times the mean bin
@@ -30,6 +30,17 @@ def _count_peers(powers: Array, peak: int) -> int:
         here = powers[n % _SIZE]
         count += here > _PEER * powers[peak] and powers[(n - 1) % _SIZE] < here >= powers[(n + 1) % _SIZE]
     return count
+
+
+@kernel
+def _mark_sidebands(powers: Array, marked: Array, peak: int, least: float) -> None:
+    """A tone that swells with the mains has a weaker line 100 or 120 Hz away on both sides."""
+    for away in range(_NEAREST, _FARTHEST + 1):
+        below, above = peak + _SIZE - away - 1, peak + away
+        lower = max(powers[below % _SIZE], powers[(below + 1) % _SIZE])
+        if min(lower, max(powers[above % _SIZE], powers[(above + 1) % _SIZE])) > least:
+            for n in range(2):
+                marked[(below + n) % _SIZE] = marked[(above + n) % _SIZE] = True
 
 
 @kernel
@@ -53,9 +64,7 @@ def _mark_tones(spectrum: Array, marked: Array, is_beside_sweep: bool) -> int:
                         while powers[n % _SIZE] > _SKIRT * floor and abs(n - peak) < _BAND:
                             marked[n % _SIZE] = True
                             n += direction
-                    for n in range(peak + _SIZE - _SIDEBAND_BINS, peak + _SIZE + _SIDEBAND_BINS + 1):
-                        if max(powers[(n - 1) % _SIZE], powers[n % _SIZE], powers[(n + 1) % _SIZE]) > _SIDEBAND * floor:
-                            marked[n % _SIZE] = True
+                    _mark_sidebands(powers, marked, peak, _SIDEBAND * floor)
     return found
 
 
