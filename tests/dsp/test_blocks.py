@@ -112,6 +112,13 @@ def test_tone_remover_takes_the_tone_and_only_the_tone():
     assert np.mean(np.abs(cleaned - noise[:-HOP])[2 * HOP :] ** 2) < 0.01
 
 
+def test_a_tone_that_swells_with_the_mains_goes_with_its_sidebands():
+    noise = gaussian(np.random.default_rng(0), 16 * HOP, True)
+    swelling = 0.4 * tone(0.1234, len(noise)) * (1 + 0.6 * tone(100 / 62_500, len(noise)).real)
+    cleaned = in_pieces(ToneRemover(), (noise + swelling).astype(np.complex64), 2 * HOP)[HOP:]
+    assert np.mean(np.abs(cleaned - noise[:-HOP])[2 * HOP :] ** 2) < 0.01  # the sidebands alone have 0.029
+
+
 def test_the_tone_remover_writes_the_same_onto_a_tape():
     heard = gaussian(np.random.default_rng(0), 9 * HOP, True) + 10 * tone(0.1234, 9 * HOP)
     remover, tape = ToneRemover(), SampleBuffer()

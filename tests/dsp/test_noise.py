@@ -15,7 +15,7 @@ from tests.support import VECTORS, json_lines, needs_vectors, noise
 
 
 @needs_vectors
-@pytest.mark.parametrize(("name", "least", "kinds"), [("swept", 16, {"swept"}), ("street", 12, {"comb", "cyclic"})])
+@pytest.mark.parametrize(("name", "least", "kinds"), [("swept", 16, {"swept"}), ("street", 13, {"comb", "cyclic"})])
 def test_the_outside_captures(name, least, kinds):
     decoder = PrimeDecoder()
     with open_capture(VECTORS / f"noise/{name}_250k.sigmf-meta") as capture:

@@ -50,6 +50,19 @@ def test_a_meter_joins_and_is_read_and_its_values_come_out(capture):
     assert str(WATT_HOURS) not in cli("decode", *capture[0], "--json").out
 
 
+@pytest.mark.parametrize("signal", ["prime", "g3"])
+def test_headers_withholds_a_reading_and_a_password_that_were_sent_in_the_clear(signal, tmp_path):
+    apdus = Dlms(is_ciphered=False, password=PASSWORD).session()
+    if signal == "prime":
+        given = [secured.write_prime(tmp_path / "in.pcap", secured.prime_pdus(apdus))]
+    else:
+        given = [secured.g3_recording(tmp_path / "in.f32", secured.g3_bodies(apdus, False)), "--rate", "250k"]
+    assert dlms_of(json_lines(cli("decode", *given, "--json").out))[-1]["value"] == WATT_HOURS
+    done = cli("decode", *given, "--json", "--payload", "headers")
+    assert dlms_of(json_lines(done.out))[-1]["result"] == "success"
+    assert_no_secret(done.stdout, readings=False)
+
+
 def test_wrong_keys_are_counted_and_give_no_value(capture, tmp_path):
     wrong = key_file(tmp_path, "psk", *DLMS_KEYS, keys=dict.fromkeys(KEYS, bytes(16)))
     wrong.chmod(0o644)
