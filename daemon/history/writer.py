@@ -3,9 +3,10 @@
 import math
 import time
 from collections import Counter, defaultdict
+from typing import TYPE_CHECKING
 
 from sqlalchemy import BindParameter, Connection, Table, Update, bindparam, case, select
-from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.dialects import sqlite
 
 from gridsniff.daemon.history import tables
 from gridsniff.daemon.history.database import Database, pack
@@ -16,6 +17,9 @@ from gridsniff.dsp.bounded import BoundedDict
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.timestamps import unix_time
 
+if TYPE_CHECKING:
+    from sqlalchemy.dialects import postgresql
+
 SLOT_S = 300.0
 _NEVER = -1e18
 _IDENTITIES_EVERY_S, _MOST_LINES = 6 * 3600.0, 20_000
@@ -25,8 +29,12 @@ LineKey = tuple[str, str, str]  # node, source, signal
 Batch = dict[LineKey, list[Observation]]
 
 
-def upsert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:
-    return postgresql.insert(table) if connection.dialect.name == "postgresql" else sqlite.insert(table)
+def upsert(connection: Connection, table: Table) -> "postgresql.Insert | sqlite.Insert":
+    if connection.dialect.name == "sqlite":
+        return sqlite.insert(table)
+    from sqlalchemy.dialects import postgresql  # 3 MB, which a sniffer never needs
+
+    return postgresql.insert(table)
 
 
 def _widen_statement() -> Update:

@@ -145,6 +145,7 @@ class Decoding:
         conventions = self._conventions[heard[0]].adoption.describe() if self._conventions else None
         health = self._intake.health() | ({"problem": self._other.problem} if self._other.problem else {})
         self._parent.send("alive", (health, conventions, self._shedding.is_recent(now_s)))
+        memory.trim_heap()
 
     def _drain(self) -> None:
         while self._capture and self._capture.poll(0.2):

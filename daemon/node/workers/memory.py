@@ -8,20 +8,27 @@ from contextlib import suppress
 
 import psutil
 
+_LIBC = ctypes.CDLL(None)
+
 
 def do_without_blas() -> None:
     """numba imports scipy.linalg, 25 MB of it, only to see whether it is there. No kernel needs it."""
     sys.modules.setdefault("scipy.linalg.cython_blas", None)  # type: ignore[arg-type]
 
 
+def trim_heap() -> None:
+    """glibc keeps what large, short-lived arrays have freed, in case they come again."""
+    with suppress(AttributeError):  # only glibc can trim
+        _LIBC.malloc_trim(0)
+
+
 def release_start_up_memory() -> None:
     """Gives back the heap that warming up used, and the compiler's code, which is read from its file if needed again."""
     gc.collect()
     gc.freeze()  # numba's many objects need no further visits
-    libc = ctypes.CDLL(None)
-    with suppress(AttributeError, psutil.Error):  # only glibc can trim
+    with suppress(psutil.Error):
         for region in psutil.Process().memory_maps(grouped=False):
             if "libllvmlite" in region.path and "w" not in region.perms and not (region.anonymous or region.swap):
                 start = int(region.addr.partition("-")[0], 16)
-                libc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(region.size), mmap.MADV_DONTNEED)
-        libc.malloc_trim(0)
+                _LIBC.madvise(ctypes.c_void_p(start), ctypes.c_size_t(region.size), mmap.MADV_DONTNEED)
+    trim_heap()
