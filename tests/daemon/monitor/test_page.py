@@ -340,7 +340,7 @@ def test_a_real_node_through_a_dead_broker_a_stopped_watcher_and_a_restart(
         outage_s = time.time()
         until(
             lambda: (
-                "no link to its broker" in page.text("#notices")[0] and page.text("td[data-label=Node]") == ["unknown"]
+                "no link to its broker" in page.text("#notices")[0] and page.text("td[data-label=Sniffer]") == ["unknown"]
             )
         )
         exposed = get(port, "/metrics")[1]
@@ -356,7 +356,7 @@ def test_a_real_node_through_a_dead_broker_a_stopped_watcher_and_a_restart(
         mosquitto.start()
         back_s = time.time()
         watcher.start()
-        until(lambda: page.text("#notices") == [""] and page.text("td[data-label=Node]") == ["online"])
+        until(lambda: page.text("#notices") == [""] and page.text("td[data-label=Sniffer]") == ["online"])
 
         def heard_meanwhile():
             series = api(port, f"site?node=n1&since={outage_s}&until={back_s}").get("series", [])
@@ -365,7 +365,7 @@ def test_a_real_node_through_a_dead_broker_a_stopped_watcher_and_a_restart(
         until(heard_meanwhile)
         assert node.stop() == 0
         stopped_s = time.time()
-        until(lambda: page.text("td[data-label=Node]") == ["offline"])
+        until(lambda: page.text("td[data-label=Sniffer]") == ["offline"])
         watcher.stop()
         time.sleep(max(0.0, stopped_s + 4 - time.time()))
         watcher.start()

@@ -126,7 +126,7 @@ def test_conventions_are_found_reported_and_remembered(tmp_path, mosquitto, coll
                 "conventions"
             ]
             assert found["changed"] == ["interleaver", "shift"]
-            assert "type B: interleaver=reversed, shift=-1" in cli("status", "--config", node.config).out
+            assert "than expected: interleaver=reversed, shift=-1" in cli("status", "--config", node.config).out
             node.stop()
             node.start()
     assert [event["values"] for event in collector.events("conventions_adopted")] == [found["values"]]
