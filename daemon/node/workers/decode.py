@@ -175,7 +175,7 @@ class Decoding:
 
 
 def decode(parent: Parent, source: SourceConfig, node: str, folder: Path, interval_s: float) -> None:
-    memory.do_without_blas()
+    memory.do_without_extras()
     DECODERS[source.signal].compile()
     decoding = Decoding(parent, source, node, folder, interval_s)
     memory.release_start_up_memory()
