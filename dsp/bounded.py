@@ -16,7 +16,7 @@ class BoundedDict(OrderedDict[Key, Value]):
         super().__init__(items)
 
     def __setitem__(self, key: Key, value: Value) -> None:
-        super().__setitem__(key, value)
+        OrderedDict.__setitem__(self, key, value)  # super() would take as long as all the rest
         self.move_to_end(key)
         if len(self) > self.limit:
             self.popitem(last=False)

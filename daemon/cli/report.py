@@ -77,6 +77,7 @@ def command(
         ):
             raise InputError("--out names a file that is also an input; write somewhere else")
     gc.freeze()  # the libraries' objects, which each collection would visit again
+    gc.set_threshold(50_000)  # records hold no cycles
     clock, meter_list = Clock(parse_zone(timezone)), MeterList(meters) if meters else None
     report = make_report(names, inputs, Request(clock, meter_list, since, until, compare, nodes, coupler_loss, keys))
     for path in outputs:

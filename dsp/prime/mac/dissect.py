@@ -7,6 +7,7 @@ promotion needed:  13 bytes | CRC 1
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from operator import itemgetter
 
 from gridsniff.dsp.bitfields import Malformed
@@ -73,15 +74,22 @@ def _after_subheaders(fields: Fields, payload: bytes, has_arq: bool) -> bytes:
     return payload
 
 
+@lru_cache(maxsize=2048)
+def _packet_header(data: bytes, version: str) -> Fields:
+    """A meter's keep-alives and reads have the same few headers, round after round."""
+    header = layouts.PACKET_HEADER[version].read(data)
+    fields = {"type": header["c"], "sid": header["sid"], "lnid": header["lnid"], "length": header["len"]}
+    for flag in _FLAGS[version]:
+        fields[flag] = header[flag]
+    return fields
+
+
 def _generic_as(pdu: bytes, version: str) -> Dissection:
     layout, (level, downlink) = layouts.PACKET_HEADER[version], _HOPS[pdu[1]]
     position, end = _FIRST_PACKET, len(pdu) - layouts.CRC_BYTES
     packets, described = [], []
     while (start := position + layout.size) <= end:
-        header = layout.read(pdu, position)
-        fields = {"type": header["c"], "sid": header["sid"], "lnid": header["lnid"], "length": header["len"]}
-        for flag in _FLAGS[version]:
-            fields[flag] = header[flag]
+        fields = _packet_header(pdu[position:start], version).copy()
         stop = start + fields["length"]
         if (following := stop + layouts.TAG_BYTES if version == V14 and fields["psh"] else stop) > end:
             break

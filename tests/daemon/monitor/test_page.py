@@ -340,7 +340,8 @@ def test_a_real_node_through_a_dead_broker_a_stopped_watcher_and_a_restart(
         outage_s = time.time()
         until(
             lambda: (
-                "no link to its broker" in page.text("#notices")[0] and page.text("td[data-label=Sniffer]") == ["unknown"]
+                "no link to its broker" in page.text("#notices")[0]
+                and page.text("td[data-label=Sniffer]") == ["unknown"]
             )
         )
         exposed = get(port, "/metrics")[1]
