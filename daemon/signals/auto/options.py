@@ -1,28 +1,21 @@
 """The configuration keys that need no knowledge of which signal is there."""
 
 from contextlib import suppress
-from typing import Annotated, Literal
+from typing import Annotated
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
-from gridsniff.daemon.signals.options import OneOrMore, SignalOptions
+from gridsniff.daemon.signals.options import Effort, MaxOffset, Payload, SignalOptions, SubnetAddresses
 from gridsniff.daemon.signals.table import SIGNALS, line_signals
 from gridsniff.dsp.errors import InputError
-from gridsniff.dsp.text import parse_address
-from gridsniff.hw.settings import Hertz
 
 
 class Options(SignalOptions):
-    sna: Annotated[tuple[str, ...], OneOrMore] = ()
-    payload: Literal["full", "headers"] = "full"
-    effort: Annotated[float, Field(ge=0, le=100)] = 4.0
+    sna: SubnetAddresses = ()
+    payload: Payload = "full"
+    effort: Effort = 4.0
     silence_s: Annotated[float, Field(gt=0)] | None = None
-    max_offset: Annotated[Hertz, Field(ge=0, le=15e3)] = 0.0
-
-    @field_validator("sna")
-    @classmethod
-    def _check_sna(cls, addresses: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(parse_address(address).hex(":") for address in addresses)
+    max_offset: MaxOffset = 0.0
 
     def of(self, name: str) -> SignalOptions:
         model, chosen = SIGNALS[name].options, self.model_dump(exclude_unset=True)

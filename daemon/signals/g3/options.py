@@ -1,19 +1,19 @@
 """G3's configuration keys."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field, field_validator
 
-from gridsniff.daemon.signals.options import SignalOptions
+from gridsniff.daemon.signals.options import Effort, Payload, SignalOptions
 from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.g3.band import room_hz
 from gridsniff.dsp.g3.conventions import CHOICES
 
 
 class Options(SignalOptions):
-    payload: Literal["full", "headers"] = "full"
+    payload: Payload = "full"
     conventions: dict[str, str] = Field(default_factory=dict)
-    effort: Annotated[float, Field(ge=0, le=100)] = 4.0
+    effort: Effort = 4.0
     silence_s: Annotated[float, Field(gt=0)] = 86400.0
 
     @field_validator("conventions")

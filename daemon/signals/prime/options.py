@@ -4,28 +4,21 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from gridsniff.daemon.signals.options import OneOrMore, SignalOptions
+from gridsniff.daemon.signals.options import Effort, MaxOffset, OneOrMore, Payload, SignalOptions, SubnetAddresses
 from gridsniff.dsp.blocks.adoption import check_choices
 from gridsniff.dsp.prime import tuning
 from gridsniff.dsp.prime.conventions import CHOICES
 from gridsniff.dsp.stream import Fields
-from gridsniff.dsp.text import parse_address
-from gridsniff.hw.settings import Hertz
 
 
 class Options(SignalOptions):
     channel: Annotated[tuple[int | Literal["all"], ...], OneOrMore] = ()
-    sna: Annotated[tuple[str, ...], OneOrMore] = ()
-    payload: Literal["full", "headers"] = "full"
+    sna: SubnetAddresses = ()
+    payload: Payload = "full"
     conventions: dict[str, Annotated[str, BeforeValidator(str)]] = Field(default_factory=dict)
-    effort: Annotated[float, Field(ge=0, le=100)] = 4.0
+    effort: Effort = 4.0
     silence_s: Annotated[float, Field(gt=0)] | None = None
-    max_offset: Annotated[Hertz, Field(ge=0, le=15e3)] = 0.0
-
-    @field_validator("sna")
-    @classmethod
-    def _check_sna(cls, addresses: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(parse_address(address).hex(":") for address in addresses)
+    max_offset: MaxOffset = 0.0
 
     @field_validator("conventions")
     @classmethod
