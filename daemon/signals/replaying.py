@@ -16,8 +16,6 @@ _KEPT = {"id": str, "node": str, "source": str, "clock_synced": bool}
 
 
 def _number(value: object) -> float | None:
-    if type(value) is float:
-        return value if -1e12 < value < 1e12 else None
     if isinstance(value, str):
         with suppress(ValueError):
             value = float(value)
@@ -71,7 +69,7 @@ class LogReplay(ABC):
 
     def take(self, pdu: bytes, line: Fields) -> list[Fields]:
         """`line` is whatever else the log says of the PDU. Its time is ISO 8601 text, or `time_s` in Unix seconds."""
-        offset_s = _number(line["offset_s"] if "offset_s" in line else line.get("t"))
+        offset_s = _number(line.get("offset_s", line.get("t")))
         time_s = unix_time(line["time"]) if "time" in line else _number(line.get("time_s"))
         self._time_s = time_s = time_s if time_s and 0 < time_s < 2e11 else None
         if (now_s := time_s or offset_s) is not None:
@@ -85,8 +83,7 @@ class LogReplay(ABC):
             kept |= {"withheld_bytes": int(withheld), "integrity": "unchecked", "mac": None}
             kept["mpdu"], pdu = pdu.hex(), b""  # a part of a PDU cannot be checked again
         self._kept.append(kept)
-        phy = _section(given, _PHY) if (given := line.get("phy")) else _PHY.copy()
-        quality = _section(line["quality"], _QUALITY) if "quality" in line else _QUALITY.copy()
+        phy, quality = _section(given := line.get("phy"), _PHY), _section(line.get("quality"), _QUALITY)
         if isinstance(given, dict):
             phy |= {name: given[name] for name in self.extras if isinstance(given.get(name), int | str)}
         return self._wrapped(self.hear(pdu, self._clock_s, time_s, phy, quality))
