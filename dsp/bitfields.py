@@ -1,5 +1,6 @@
 """Bit layouts written as tables, most significant bit first."""
 
+from functools import lru_cache
 from typing import Any
 
 ADDRESS_BITS = 48
@@ -49,18 +50,12 @@ class Layout:
             remaining -= width
             if name != "_":
                 self.fields.append((name, remaining, (1 << width) - 1))
-        self._addresses = [name for name, width in entries if width == ADDRESS_BITS and name != "_"]
+        self.addresses = [name for name, width in entries if width == ADDRESS_BITS and name != "_"]
 
     def read(self, data: bytes, start: int = 0) -> dict[str, Any]:
         if len(data) < start + self.size:
             raise Malformed(f"needs {start + self.size} bytes, has {len(data)}")
-        whole = int.from_bytes(data[start : start + self.size])
-        fields: dict[str, Any] = {}
-        for name, shift, mask in self.fields:
-            fields[name] = whole >> shift & mask
-        for name in self._addresses:
-            fields[name] = fields[name].to_bytes(ADDRESS_BITS // 8).hex(":")
-        return fields
+        return _fields(self, data[start : start + self.size]).copy()
 
     def pack(self, **values: int | bytes) -> bytes:
         """Fields that are not given are zero."""
@@ -74,3 +69,13 @@ class Layout:
         if values:
             raise ValueError(f"no such field: {', '.join(values)}")
         return whole.to_bytes(self.size)
+
+
+@lru_cache(maxsize=2048)
+def _fields(layout: Layout, data: bytes) -> dict[str, Any]:
+    """Beacons and keep-alives make up most of the traffic, and have the same few values round after round."""
+    whole = int.from_bytes(data)
+    fields: dict[str, Any] = {name: whole >> shift & mask for name, shift, mask in layout.fields}
+    for name in layout.addresses:
+        fields[name] = fields[name].to_bytes(ADDRESS_BITS // 8).hex(":")
+    return fields

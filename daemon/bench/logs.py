@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import groupby, islice
+from operator import itemgetter
 
 from gridsniff.daemon.bench.inputs import InputOptions
 from gridsniff.daemon.records.envelope import to_json
@@ -19,6 +21,7 @@ from gridsniff.hw.captures.pcap import Packet, read_packets
 
 _YEAR_S = 366 * 86400  # an export of untimed frames counts from 1970
 _MOST_KINDS = 4096
+_BATCH = 128
 
 
 def _packet_line(packet: Packet, first_s: float) -> Fields:
@@ -68,7 +71,7 @@ class Log:
     def _from_text(self) -> Iterator[Fields]:
         for pdu, line in (log := FrameLog(self._given.text())):
             if pdu is not None and not (self._trusts_records and line.get("kind") == "frame" and "mac" in line):
-                yield from self._replay(self._signal_of(pdu, line)).take(pdu, line)
+                yield from self._replay(self._signal_of(pdu, line)).take([(pdu, line)])
                 continue
             # The replay finds the tree's own changes again.
             is_found_again = str(line.get("event")).startswith("node_") and not self._trusts_records
@@ -93,25 +96,34 @@ class Log:
                 )
             )
 
-    def _from_packets(self) -> Iterator[Fields]:
+    def _pdus(self) -> Iterator[tuple[str, bytes, Fields]]:
+        """Those in the capture's packets, each between its signal's name and what else its packet says."""
         finders = [(name, found()) for name, one in SIGNALS.items() if (found := one.part("packets", "Packets"))]
-        others, first_s = Counter[str](), None
+        others, first_s, has_frames = Counter[str](), None, False
         for packet in read_packets(self._given.stream, self._given.damage):
             first_s = packet.time_s if first_s is None else first_s
             for name, finder in finders:
                 if found := finder.take(packet):
+                    has_frames = True
                     for one in found:
-                        yield from self._replay(name).take(one.data, _packet_line(one, first_s))
+                        yield name, one.data, _packet_line(one, first_s)
                     break
             else:
-                if not self._replays and len(others) < _MOST_KINDS:
+                if not has_frames and len(others) < _MOST_KINDS:
                     others[datagrams.describe(packet)] += 1
-        if others and not self._replays:
+        if others and not has_frames:
             held = ", ".join(f"{what} ({count})" for what, count in others.most_common(5))
             raise InputError(
                 f"it holds no PRIME or G3 frames, but {counted(others.total(), 'other packet')}: {held}. "
                 "Capture the UDP port to which the concentrator mirrors its PDUs, or G3 as IEEE 802.15.4"
             )
+
+    def _from_packets(self) -> Iterator[Fields]:
+        """Each stage takes a batch before the next does, which keeps its code in the processor's caches."""
+        size = _BATCH if self._given.path.is_file() else 1  # a pipe must not wait for frames that are yet to come
+        for signal, found in groupby(self._pdus(), itemgetter(0)):
+            while batch := [(pdu, line) for _, pdu, line in islice(found, size)]:
+                yield from self._replay(signal).take(batch)
 
     def __iter__(self) -> Iterator[Fields]:
         """Afterwards, `skipped` and the input's `damage` say what was left out."""

@@ -2,7 +2,6 @@
 
 import json
 import secrets
-from collections import Counter
 
 from gridsniff.dsp.stream import Fields
 from gridsniff.dsp.timestamps import iso_time
@@ -17,19 +16,20 @@ def to_json(record: Fields) -> str:
 
 class Envelope:
     def __init__(self, node: str, source: str, signal: str, stream_id: str | None = None) -> None:
-        self.signal = signal
-        self._common = {"signal": signal, "node": node, "source": source}
+        self.signal, self._node, self._source = signal, node, source
         self._stream_id = stream_id or secrets.token_hex(8)
-        self._numbers: Counter[str] = Counter()  # by kind, so that a missing number shows a loss
+        self._numbers: dict[str, int] = {}  # by kind, so that a missing number shows a loss
         self.clock_synced: bool | None = None
 
     def wrap(self, kind: str, fields: Fields, time_s: float | None, offset_s: float | None = None) -> Fields:
-        self._numbers[kind] += 1
+        self._numbers[kind] = number = self._numbers.get(kind, 0) + 1
         return {
             "schema": SCHEMA,
             "kind": kind,
-            "id": f"{self._stream_id}-{kind}-{self._numbers[kind]}",
-            **self._common,
+            "id": f"{self._stream_id}-{kind}-{number}",
+            "signal": self.signal,
+            "node": self._node,
+            "source": self._source,
             "time": iso_time(time_s),
             "clock_synced": self.clock_synced,
             "offset_s": offset_s,

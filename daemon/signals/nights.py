@@ -162,7 +162,7 @@ def records(
             "margin_db": round(snr_db - _NEEDED_SNR_DB, 1),
         }
         line = {"time_s": start_s + heard.start_s, "offset_s": round(heard.start_s, 6), "quality": quality}
-        yield from replay.take(heard.pdu, line | {"phy": {"duration_s": round(heard.duration_s, 6)}})
+        yield from replay.take([(heard.pdu, line | {"phy": {"duration_s": round(heard.duration_s, 6)}})])
     yield from replay.finish()
 
 

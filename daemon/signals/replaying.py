@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -55,29 +56,29 @@ class LogReplay(ABC):
     def flush(self) -> list[Record]:
         return []
 
-    def _wrapped(self, records: list[Record]) -> list[Fields]:
-        finished = []
+    def _wrapped(self, records: list[Record], now_s: float | None) -> Iterator[Fields]:
         for record in records:
-            time_s = record.time_s if record.kind == "frame" else record.time_s or self._time_s
-            finished.append(wrapped := self._envelope.wrap(record.kind, record.fields, time_s, record.offset_s))
+            time_s = record.time_s if record.kind == "frame" else record.time_s or now_s
+            wrapped = self._envelope.wrap(record.kind, record.fields, time_s, record.offset_s)
             if record.kind == "frame":
                 wrapped.update(self._kept.popleft())
                 self._last_frame = wrapped
             elif self._last_frame:  # an event is of the line on which its frame was heard
                 wrapped.update(node=self._last_frame["node"], source=self._last_frame["source"])
-        return finished
+            yield wrapped
 
-    def take(self, pdu: bytes, line: Fields) -> list[Fields]:
-        """`line` is whatever else the log says of the PDU. Its time is ISO 8601 text, or `time_s` in Unix seconds."""
-        offset_s = _number(line.get("offset_s", line.get("t")))
+    def _read(self, pdu: bytes, line: Fields) -> tuple[bytes, float, float | None, Fields, Fields]:
+        """The arguments of `hear`."""
+        offset_s = _number(line["offset_s"] if "offset_s" in line else line.get("t"))
         time_s = unix_time(line["time"]) if "time" in line else _number(line.get("time_s"))
         self._time_s = time_s = time_s if time_s and 0 < time_s < 2e11 else None
         if (now_s := time_s or offset_s) is not None:
-            self._clock_s += 0 if self._previous_s is None else max(0.0, now_s - self._previous_s)
+            if self._previous_s is not None and now_s > self._previous_s:
+                self._clock_s += now_s - self._previous_s
             self._previous_s = now_s
         kept: Fields = {"offset_s": offset_s}
-        for key, kind in _KEPT.items():
-            if key in line and isinstance(line[key], kind):
+        for key in _KEPT:
+            if key in line and isinstance(line[key], _KEPT[key]):
                 kept[key] = line[key]
         if "withheld_bytes" in line and (withheld := _number(line["withheld_bytes"])) and withheld > 0:
             kept |= {"withheld_bytes": int(withheld), "integrity": "unchecked", "mac": None}
@@ -86,10 +87,18 @@ class LogReplay(ABC):
         phy, quality = _section(given := line.get("phy"), _PHY), _section(line.get("quality"), _QUALITY)
         if isinstance(given, dict):
             phy |= {name: given[name] for name in self.extras if isinstance(given.get(name), int | str)}
-        return self._wrapped(self.hear(pdu, self._clock_s, time_s, phy, quality))
+        return pdu, self._clock_s, time_s, phy, quality
+
+    def take(self, entries: Iterable[tuple[bytes, Fields]]) -> list[Fields]:
+        """Each is a PDU, and whatever else the log says of it. Its time is ISO 8601 text, or `time_s` in Unix seconds."""
+        frames = [self._read(pdu, line) for pdu, line in entries]
+        heard = [
+            (self.hear(pdu, clock_s, time_s, phy, quality), time_s) for pdu, clock_s, time_s, phy, quality in frames
+        ]
+        return [wrapped for records, time_s in heard for wrapped in self._wrapped(records, time_s)]
 
     def describe_topology(self) -> Fields:
         return self._envelope.wrap("topology", self.topology.describe(), self._time_s)
 
     def finish(self) -> list[Fields]:
-        return self._wrapped(self.flush())
+        return list(self._wrapped(self.flush(), self._time_s))

@@ -1,6 +1,6 @@
-"""Packets from pcap and pcapng files, with their times. dpkt reads each header and block.
+"""Packets from pcap and pcapng files, with their times. dpkt reads each file header and block.
 
-pcap:    file header 24 | for each packet: header 16, bytes
+pcap:    file header 24 | for each packet: seconds 4, ticks 4, bytes kept 4, length 4, bytes
 pcapng:  blocks of type 4, length 4, body, length 4. A section names its byte order, and numbers its own interfaces
 
 The loops are here since dpkt's readers take one section and one interface, and do not notice a file that is cut.
@@ -49,12 +49,15 @@ def _classic(stream: IO[bytes], magic: bytes) -> Iterator[Packet]:
     from dpkt import pcap
 
     file_header = (pcap.FileHdr if magic[0] == 0xA1 else pcap.LEFileHdr)(magic + _take(stream, 20))
-    header_class = pcap.MAGIC_TO_PKT_HDR[int.from_bytes(magic)]
-    size, link_type = len(header_class()), file_header.linktype & _LINK_TYPE_MASK
+    order, size = ">" if magic[0] == 0xA1 else "<", len(pcap.MAGIC_TO_PKT_HDR[int.from_bytes(magic)]())
+    # Every packet of a night has this header, and dpkt would make an object of each.
+    read_header, link_type = struct.Struct(order + "IIII").unpack_from, file_header.linktype & _LINK_TYPE_MASK
     ticks_per_s = 1e9 if file_header.magic == pcap.TCPDUMP_MAGIC_NANO else 1e6
-    while first := stream.read(size):
-        header = header_class(first if len(first) == size else first + _take(stream, size - len(first)))
-        yield Packet(header.tv_sec + header.tv_usec / ticks_per_s, link_type, _take(stream, header.caplen), header.len)
+    while header := stream.read(size):
+        seconds, ticks, kept, length = read_header(
+            header if len(header) == size else header + _take(stream, size - len(header))
+        )
+        yield Packet(seconds + ticks / ticks_per_s, link_type, _take(stream, kept), length)
 
 
 def _interface(block: Any, order: str) -> _Interface:

@@ -67,9 +67,9 @@ class Analyser:
 
     def hear(self, heard: HeardPdu) -> list[Record]:
         pdu, doubtful = heard.pdu, False
-        integrity, key, version = verdict = self.subnets.check(pdu)
+        integrity, key, version, sna = verdict = self.subnets.check(pdu)
         if key and integrity == "ok":
-            self.subnets.add(key, version and layouts.BEACONS[version].read(pdu)["sna"])
+            self.subnets.add(key, sna)
             if not self._held:
                 return self._verified(heard, key, version)
         elif integrity == "unchecked" and is_generic(pdu) and fitting_versions(pdu):
@@ -105,7 +105,7 @@ class Analyser:
         return [Record("event", offset_s, event) for event in events]
 
     def _records(self, heard: HeardPdu, verdict: Verdict) -> list[Record]:
-        integrity, key, version = verdict
+        integrity, key, version, _ = verdict
         if key and integrity == "ok":
             return self._verified(heard, key, version)
         if heard.needs_crc:
@@ -125,10 +125,9 @@ class Analyser:
 
     def _verified(self, heard: HeardPdu, key: Key, version: str | None) -> list[Record]:
         """Only a PDU that passed its CRC-32 may change what is known of the subnet."""
-        model = self.topology.model_at(key, heard.listened_s)
         if heard.on_crc_ok:
             heard.on_crc_ok()
-        now = Moment(self.topology.hear(heard.listened_s), heard.time_s)
+        clock_s, model = self.topology.hear(key, heard.listened_s)
         if version:  # only a beacon's check tells that
             dissection = dissect_beacon(heard.pdu, version)
         else:
@@ -137,7 +136,7 @@ class Analyser:
             self._connections.follow(model.name, dissection, heard.listened_s)
         mac = dissection.mac
         mac["subnet"] = model.name
-        sender = model.hear(mac, now)
+        sender = model.hear(mac, Moment(clock_s, heard.time_s))
         mac["sender"] = sender.address if sender else None
         if sender:
             sender.sent_frame(heard.quality, heard.response)

@@ -60,13 +60,8 @@ class Connections:
         """Add `arq`, `sar` and `message` to a verified PDU's data packets."""
         for packet in dissection.packets:
             fields = packet.fields
-            if (kind := _IDENTITIES.get(fields["type"])) in fields.get("fields", ()) and fields[
-                "lnid"
-            ] != layouts.UNREGISTERED_LNID:
-                self._dlms.identify((subnet, fields["sid"], fields["lnid"]), str(kind), fields["fields"][kind])
-            if fields["type"] == "CON" and (con := fields.get("fields")):
-                address = (subnet, fields["sid"], fields["lnid"], con["lcid"])
-                self._remember(address, None if con["n"] else _Connection(bool(con["arq"]), con["type"]))
+            if fields["type"] in _IDENTITIES and "fields" in fields:
+                self._follow_control((subnet, fields["sid"], fields["lnid"]), fields["type"], fields["fields"])
             elif fields["type"] == "DATA" and packet.payload and "reason" not in fields:
                 try:
                     self._read_data(
@@ -74,6 +69,13 @@ class Connections:
                     )
                 except Malformed as fault:
                     fields["reason"] = f"{fault}; only mpdu has the bytes"
+
+    def _follow_control(self, meter: tuple[str, int, int], name: str, control: Fields) -> None:
+        if (kind := _IDENTITIES[name]) in control and meter[2] != layouts.UNREGISTERED_LNID:
+            self._dlms.identify(meter, kind, control[kind])
+        if name == "CON":
+            connection = None if control["n"] else _Connection(bool(control["arq"]), control["type"])
+            self._remember((*meter, control["lcid"]), connection)
 
     def _remember(self, address: _Address, connection: _Connection | None) -> None:
         if connection:

@@ -1,7 +1,6 @@
 """Reads control packets. Keys are counted and never shown."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
 from gridsniff.dsp.bitfields import Layout, Malformed
 from gridsniff.dsp.prime.mac import layouts
@@ -116,14 +115,11 @@ _TRUSTED: dict[tuple[str, str], Layout | Callable[[_Reader], None]] = {
 }
 
 
-_read_whole = lru_cache(maxsize=512)(Layout.read)  # most packets are keep-alives, whose few values repeat
-
-
 def read_into(packet: Fields, name: str, data: bytes, version: str, downlink: bool) -> None:
     """Adds `fields` for what was understood; `reason` and `raw` for what was not."""
     how = _TRUSTED.get((name, version))
     if isinstance(how, Layout) and len(data) == how.size:
-        packet["fields"] = _read_whole(how, data).copy()
+        packet["fields"] = how.read(data)
         return
     reader = _Reader(data, version, downlink)
     try:

@@ -18,7 +18,6 @@ from gridsniff.dsp.text import parse_address
 
 MAX_SUBNETS = 64
 _MAX_CANDIDATES = 256
-_REMEMBERED_VERDICTS = 256
 _SHORTEST_GENERIC = layouts.GENERIC_HEADER.size + layouts.CRC_BYTES
 _CRC8_REWIND = {crc8(bytes((register, 0))): register for register in range(256)}
 
@@ -47,7 +46,8 @@ class Key(NamedTuple):
 class Verdict(NamedTuple):
     integrity: str  # ok, bad or unchecked
     key: Key | None = None
-    version: str | None = None  # where the check itself tells it
+    version: str | None = None  # of a beacon, whose check tells it
+    sna: str | None = None  # of a beacon
 
 
 _UNCHECKED = Verdict("unchecked")
@@ -71,16 +71,14 @@ def can_vouch(pdu: bytes) -> bool:
     return any(pdu[-layouts.CRC_BYTES :])
 
 
-@lru_cache(maxsize=MAX_SUBNETS)
-def _key_of_text(sna: str) -> Key:
-    return Key.of_address(parse_address(sna))
-
-
+@lru_cache(maxsize=1024)
 def _check_beacon(pdu: bytes) -> Verdict:
+    """A station's beacons repeat with their 32 sequence numbers."""
     body, check = pdu[: -layouts.CRC_BYTES], int.from_bytes(pdu[-layouts.CRC_BYTES :])
     for version, suffix in ((V13, b""), (V14, layouts.BEACON_14_CRC_SUFFIX)):
         if crc32(body + suffix) == check:
-            return Verdict("ok", _key_of_text(layouts.BEACONS[version].read(pdu)["sna"]), version)
+            sna = layouts.BEACONS[version].read(pdu)["sna"]
+            return Verdict("ok", Key.of_address(parse_address(sna)), version, sna)
     return Verdict("bad")
 
 
@@ -89,15 +87,8 @@ class Subnets:
         self._given = {Key.of_address(sna): sna.hex(":") for sna in addresses}
         self.known: OrderedDict[Key, str | None] = OrderedDict(self._given)  # the address, where it is known
         self._witnesses: BoundedDict[Key, dict[int, int]] = BoundedDict(_MAX_CANDIDATES)
-        # A receiver checks each PDU, and then the analyser does.
-        self._verdicts: BoundedDict[bytes, Verdict] = BoundedDict(_REMEMBERED_VERDICTS)
 
     def check(self, pdu: bytes) -> Verdict:
-        if (verdict := self._verdicts.get(pdu)) is None:
-            verdict = self._verdicts[pdu] = self._judge(pdu)
-        return verdict
-
-    def _judge(self, pdu: bytes) -> Verdict:
         if is_generic(pdu):
             verdict, hcs = _UNCHECKED, _hcs_register(pdu)
             for key in self.known:
@@ -120,7 +111,6 @@ class Subnets:
             if sna:
                 self.known[key] = sna
             return
-        self._verdicts.clear()
         self.known[key] = sna or None
         if len(self.known) > MAX_SUBNETS + len(self._given):
             del self.known[next(old for old in self.known if old not in self._given)]

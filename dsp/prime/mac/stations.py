@@ -60,7 +60,7 @@ class Station(HeardStation):
     def patience_s(self, least_s: float | None, missed: float) -> float:
         """How long it may show no sign of life. Unless it is heard to be asked, the `missed` share of frames lengthens that."""
         own_s = _UNKNOWN_PATIENCE_S if self.keepalive_time_s is None else 2 * self.keepalive_time_s
-        own_s *= 1 if self.asked >= _ASKED_ENOUGH else 1 + 10 * min(missed, 0.5)
+        own_s *= 1 if self.asked >= _ASKED_ENOUGH else 1 + 10 * missed
         return max(least_s or 0, own_s, 3 * min(self.keepalive_gap_s or 0, 4096))
 
     def describe(self, clock_s: float) -> Fields:

@@ -268,6 +268,7 @@ class Subnet:
     def check_silence(self, clock_s: float, silence_s: float | None, arrived_s: float) -> None:
         """`arrived_s` is when a node last turned up in any subnet."""
         missed = self.base.beacons_missed / (self.base.beacons + self.base.beacons_missed + _FEW_BEACONS)
+        missed = min(missed, 0.5) if self.base.beacons >= _FEW_BEACONS else 0.0
         in_use = {node.sid for node in self.nodes.values()}
         for station in self.stations():
             quiet_s = clock_s - station.heard_s
@@ -276,9 +277,7 @@ class Subnet:
                     self._close_switch(station)
             elif quiet_s > _FORGET_AFTER_S and station is not self.base and station.switch_id not in in_use:
                 self._close_switch(station) if station.lnid is None else self._remove(station, "forgotten")
-            elif station.silent or quiet_s <= station.patience_s(
-                silence_s, missed if self.base.beacons >= _FEW_BEACONS else 0
-            ):
+            elif station.silent or quiet_s <= station.patience_s(silence_s, missed):
                 continue
             elif station.is_restless and arrived_s > station.heard_s and station.switch_id is None:
                 self._remove(station, "forgotten")  # it is probably the newcomer, whose registration was missed

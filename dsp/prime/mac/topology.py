@@ -25,9 +25,10 @@ class Topology:
         self.events: list[Fields] = []
 
     def _model(self, key: Key) -> Subnet:
-        return self._models.use(
-            key, lambda: Subnet(key.name, partial(self._report, key), self._hand_over, self._clock_s)
-        )
+        if key not in self._models:
+            self._models[key] = Subnet(key.name, partial(self._report, key), self._hand_over, self._clock_s)
+        self._models.move_to_end(key)
+        return self._models[key]
 
     def _report(self, key: Key, event: str, details: Fields) -> None:
         self.events.append({"event": event, "subnet": key.name, "sna": self._subnets.known.get(key), **details})
@@ -53,17 +54,13 @@ class Topology:
                 model.check_silence(self._clock_s, self._silence_s, arrived_s)
         return clock_s
 
-    def hear(self, listened_s: float) -> float:
-        """Like `advance`, for a frame that is heard then."""
+    def hear(self, key: Key, listened_s: float) -> tuple[float, Subnet]:
+        """Like `advance`, for a frame that is heard then. It also gives that frame's subnet."""
         if blind_s := self._blind_spells.hear(self._restored_s + listened_s):
             for station in (one for model in self._models.values() for one in model.stations()):
                 station.heard_s += blind_s
                 station.beacon_seq = station.keepalive_s = None
-        return self.advance(listened_s)
-
-    def model_at(self, key: Key, listened_s: float) -> Subnet:
-        self.advance(listened_s)
-        return self._model(key)
+        return self.advance(listened_s), self._model(key)
 
     def margins_db(self) -> list[float]:
         """Of the meters that are heard directly."""
