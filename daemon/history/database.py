@@ -1,6 +1,5 @@
 """Opens a history in an SQLite file or in PostgreSQL, and makes or migrates its tables."""
 
-import json
 import os
 import re
 import shutil
@@ -10,8 +9,9 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import msgspec
 from sqlalchemy import URL, Connection, Engine, create_engine, event, func, inspect, make_url, select
 from sqlalchemy.exc import ArgumentError, DBAPIError
 
@@ -23,6 +23,8 @@ from gridsniff.dsp.text import printable
 _SQLITE_MAGIC = b"SQLite format 3\0"
 _SCHEMA_LOCK = 0x67726964  # any number that all watchers agree on
 _PATIENCE_S = 30
+
+Content = TypeVar("Content")
 
 
 class Unavailable(InputError):
@@ -48,11 +50,11 @@ def is_history(place: str) -> bool:
 
 
 def pack(content: Any) -> bytes:
-    return zlib.compress(json.dumps(content, separators=(",", ":"), check_circular=False).encode(), 2)
+    return zlib.compress(msgspec.json.encode(content), 2)
 
 
-def unpack(body: bytes) -> Any:
-    return json.loads(zlib.decompress(body))
+def unpack(body: bytes, kind: type[Content]) -> Content:
+    return msgspec.json.decode(zlib.decompress(body), type=kind)
 
 
 def _sqlite(path: Path, is_lasting: bool, writes: bool) -> Engine:

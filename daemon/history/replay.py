@@ -1,8 +1,7 @@
 """Gives a line's stored observations back in the order of their times, each once."""
 
 from collections.abc import Iterable, Iterator
-from operator import itemgetter
-from typing import Any
+from operator import attrgetter
 
 from sqlalchemy import Connection, func, select
 
@@ -16,13 +15,13 @@ _MOST_AT_ONCE = 64  # observations with one time, among which a repeat is looked
 _STORED, _CHECKPOINTS = tables.observations.c, tables.checkpoints.c
 
 
-def in_order(bodies: Iterable[bytes]) -> Iterator[list[Any]]:
-    rows = [row for body in bodies for row in unpack(body)]
-    rows.sort(key=itemgetter(0))
-    time_s, at_once = None, list[Any]()
+def in_order(bodies: Iterable[bytes]) -> Iterator[Observation]:
+    rows = [row for body in bodies for row in unpack(body, list[Observation])]
+    rows.sort(key=attrgetter("time_s"))
+    time_s, at_once = None, list[Observation]()
     for row in rows:
-        if row[0] != time_s:
-            time_s, at_once = row[0], [row]
+        if row.time_s != time_s:
+            time_s, at_once = row.time_s, [row]
         elif row in at_once:
             continue
         else:
@@ -39,7 +38,7 @@ def slots(connection: Connection, line: int, since_s: float, until_s: float = -B
 
 def slot(connection: Connection, line: int, slot_s: float) -> Iterator[Observation]:
     query = select(_STORED.body).where(_STORED.line == line, _STORED.slot_s == slot_s).order_by(_STORED.id)
-    return map(Observation._make, in_order(connection.execute(query).scalars().all()))
+    return in_order(connection.execute(query).scalars().all())
 
 
 def checkpoint_times(connection: Connection, line: int, settled_s: float) -> list[float]:
@@ -50,4 +49,4 @@ def checkpoint_times(connection: Connection, line: int, settled_s: float) -> lis
 
 def checkpoint(connection: Connection, line: int, at_s: float) -> Fields | None:
     body = connection.execute(select(_CHECKPOINTS.body).filter_by(line=line, at_s=at_s)).scalar()
-    return None if body is None else unpack(body)
+    return None if body is None else unpack(body, Fields)
