@@ -4,10 +4,10 @@ tone       one steady line
 comb       harmonics of 15 to 21 kHz, which swell with the mains
 swept      a line that falls from about 115 kHz at the mains' zero crossing to about 50 kHz at its peak
 wandering  a line that moves 4 kHz either way, some 200 times a second
-cyclic     each half cycle is 69 % quiet, 28 % coloured noise, and 3 % a white burst
+cyclic     each half cycle is 69 % quiet, 28 % a hump of noise some 15 kHz wide, and 3 % a white burst
 bursts     40 a second at random, of 0.1 to 1 ms and from 18 dB under the level up to it
-street     a sloped floor, with comb, swept, cyclic and bursts each 10 dB down; and while the cyclic noise
-               is loud, the channel is 5 dB weaker and 40 degrees ahead
+street     a floor that falls by 0.5 dB a kilohertz, with comb, swept, cyclic and bursts each 10 dB down; and
+               while the cyclic noise is loud, the channel is 5 dB weaker and 40 degrees ahead
 """
 
 import math
@@ -23,7 +23,7 @@ from gridsniff.dsp.stream import Array
 USUAL_DB = {"tone": 20.0, "comb": 22.0, "swept": 24.0, "wandering": 23.0, "cyclic": 26.0, "bursts": 32.0, "street": 0.0}
 _DRIFT_S = 40.0  # the period of the mains' wander
 _BURSTS_PER_S = 40.0
-_TAPS = 33
+_RESOLUTION_HZ, _MOST_TAPS = 5e3, 256  # of the filters that colour noise
 _QUIET_FROM = 0.89  # puts the loud part of a half cycle about the zero crossing
 _SWITCHED = np.complex64(0.55 * np.exp(0.68j))
 
@@ -33,7 +33,8 @@ class _Model:
 
     def __init__(self, rate_hz: float, center_hz: float | None, band: tuple[float, float], seed: list[int]) -> None:
         self._rate_hz, self._center_hz, self._band = rate_hz, center_hz, band
-        self._random = random = np.random.default_rng(seed)
+        # numpy ignores a seed's trailing zeros, so without the 1 the first source would repeat the floor's own noise.
+        random, self._random = np.random.default_rng(seed), np.random.default_rng([*seed, 1])
         middle_hz, width_hz = band
         self.figures = {
             "frequency_hz": middle_hz + width_hz * random.uniform(-0.3, 0.3),
@@ -47,7 +48,7 @@ class _Model:
             random.uniform(-8, 0, 5),
             random.random(5),
         )
-        self._cycles, self._tail = 0.0, np.zeros(_TAPS - 1)
+        self._cycles, self._tail = 0.0, np.zeros(2 * round(min(rate_hz / _RESOLUTION_HZ, _MOST_TAPS) / 2))
         self._bursts: list[tuple[float, float, float]] = [(0.0, 0.0, 0.0)]  # start, end and amplitude
 
     def _line(self, cycles: Array, frequency_hz: Array | float, times_s: Array) -> Array:
@@ -68,16 +69,18 @@ class _Model:
         is_complex = self._center_hz is not None
         return gaussian(self._random, count, is_complex) * math.sqrt(self._rate_hz / self._band[1] / (2 - is_complex))
 
-    def sloped(self, times_s: Array, half_cycles: Array) -> Array:
-        """It falls by 0.3 dB for each kilohertz above 30."""
-        offsets_hz = np.fft.fftfreq(_TAPS, 1 / self._rate_hz)
-        frequencies_hz = np.abs(offsets_hz + (self._center_hz or 0))
-        gains = 10 ** (-0.015 * np.clip(frequencies_hz - 30e3, 0, 100e3) / 1e3)
-        in_band = np.abs(frequencies_hz - self._band[0]) < max(self._band[1], self._rate_hz / _TAPS) / 2
-        taps = np.fft.fftshift(np.fft.ifft(gains / np.sqrt(np.mean(gains[in_band] ** 2))))
-        joined = np.concatenate((self._tail, self._white(len(times_s))))
-        self._tail = joined[len(times_s) :]
+    def _coloured(self, count: int, level_db: Callable[[Array], Array]) -> Array:
+        """White noise through a filter whose gain depends on the kilohertz from the band's middle."""
+        size = len(self._tail) + 1
+        frequencies_hz = np.abs(np.fft.fftfreq(size, 1 / self._rate_hz) + (self._center_hz or 0))
+        taps = np.fft.fftshift(np.fft.ifft(10 ** (level_db((frequencies_hz - self._band[0]) / 1e3) / 20)))
+        joined = np.concatenate((self._tail, self._white(count)))
+        self._tail = joined[count:]
         return np.convolve(joined, taps.real if self._center_hz is None else taps, "valid")
+
+    def sloped(self, times_s: Array, half_cycles: Array) -> Array:
+        """Its power is 1 in the band's middle."""
+        return self._coloured(len(times_s), lambda away: np.minimum(-0.52 * away, 18))
 
     def tone(self, times_s: Array, half_cycles: Array) -> Array:
         return self._line(self.figures["frequency_hz"] * times_s, self.figures["frequency_hz"], times_s)
@@ -103,7 +106,7 @@ class _Model:
 
     def cyclic(self, times_s: Array, half_cycles: Array) -> Array:
         phase = (half_cycles + _QUIET_FROM) % 1
-        coloured = 0.6 * self.sloped(times_s, half_cycles)
+        coloured = self._coloured(len(times_s), lambda away: np.maximum(-0.055 * (away + 7.5) ** 2, -16) - 1.2)
         return np.where(phase < 0.69, 0, np.where(phase < 0.97, coloured, self._white(len(times_s))))
 
     def bursts(self, times_s: Array, half_cycles: Array) -> Array:
@@ -132,7 +135,7 @@ def _parts(source: NoiseSource) -> list[tuple[str, float]]:
     if source.kind != "street":
         return [(source.kind, level_db)]
     return [
-        ("sloped", level_db + 7),
+        ("sloped", level_db + 1),
         *((kind, level_db + USUAL_DB[kind] - 10) for kind in ("comb", "swept", "cyclic", "bursts")),
     ]
 
