@@ -20,23 +20,28 @@ BUTTERFLY_BITS = np.array(
 )
 
 
-_OUTPUTS = np.array(
-    [[sum(register >> delay & 1 for delay in delays) % 2 for delays in _DELAYS] for register in range(128)], np.uint8
-)
+@kernel
+def _outputs(bits: Array, n: int) -> tuple[int, int]:
+    """The pair for bits[n + 6], which has the six before it in the register."""
+    shared = bits[n + 6] ^ bits[n + 4] ^ bits[n + 3] ^ bits[n]  # the taps that both generators have
+    return shared ^ bits[n + 5], shared ^ bits[n + 1]
 
 
 @kernel
-def encode_into(bits: Array, register: int, coded: Array) -> None:
+def encode_into(bits: Array, coded: Array) -> None:
+    """From state zero."""
+    padded = np.zeros(MEMORY + len(bits), np.uint8)
     for n in range(len(bits)):
-        register = (register << 1 | (1 if bits[n] else 0)) & 127
-        coded[2 * n], coded[2 * n + 1] = _OUTPUTS[register, 0], _OUTPUTS[register, 1]
+        padded[MEMORY + n] = bits[n] != 0
+    for n in range(len(bits)):
+        coded[2 * n], coded[2 * n + 1] = _outputs(padded, n)
 
 
 def encode(bits: Array, history: Array | None = None) -> Array:
     """Two bits out for each bit in. `history` holds the six bits sent before; zeros by default."""
-    coded = np.empty(2 * len(bits), np.uint8)
-    encode_into(bits, 0 if history is None else int(np.packbits(history)[0]) >> 2, coded)
-    return coded
+    joined = bits if history is None else np.concatenate((history, bits))
+    encode_into(joined, coded := np.empty(2 * len(joined), np.uint8))
+    return coded[len(coded) - 2 * len(bits) :]
 
 
 @kernel
@@ -44,9 +49,7 @@ def count_errors(soft: Array, bits: Array) -> tuple[int, int]:
     """How many int8 soft values make a decision, and how many differ from the code of `bits`, which start six earlier."""
     made = wrong = np.int32(0)
     for n in range(len(soft) // 2):
-        shared = bits[n + 6] ^ bits[n + 4] ^ bits[n + 3] ^ bits[n]  # the taps that both generators have
-        x, y = soft[2 * n], soft[2 * n + 1]
-        x_missed = (x != 0) & ((x < 0) != (shared != bits[n + 5]))
-        y_missed = (y != 0) & ((y < 0) != (shared != bits[n + 1]))
+        x, y, (x_sent, y_sent) = soft[2 * n], soft[2 * n + 1], _outputs(bits, n)
+        x_missed, y_missed = (x != 0) & ((x < 0) != (x_sent != 0)), (y != 0) & ((y < 0) != (y_sent != 0))
         made, wrong = np.int32(made + (x != 0) + (y != 0)), np.int32(wrong + x_missed + y_missed)
     return int(made), int(wrong)

@@ -28,14 +28,19 @@ EIGHTHS = np.exp(2j * np.pi * np.arange(8) / 8).astype(np.complex64)
 
 
 @kernel
-def symbol_of(labels: Array, place: int, bits: int) -> int:
-    """In eighths of a turn, from its Gray-coded bits at `place`."""
-    binary = symbol = 0
-    for bit in range(3):
-        if bit < bits:
-            binary ^= labels[np.uint64(place + bit)]
-            symbol |= binary << (2 - bit)
-    return symbol
+def symbols_of(labels: Array, bits: int) -> Array:
+    """In eighths of a turn, each from so many Gray-coded bits. A loop for each width lets them all vectorise."""
+    symbols = np.empty(len(labels) // bits, np.uint8)
+    if bits == 1:
+        for n in range(len(symbols)):
+            symbols[n] = 4 * labels[n]
+    elif bits == 2:
+        for n in range(len(symbols)):
+            symbols[n] = 6 * labels[2 * n] ^ 2 * labels[2 * n + 1]
+    else:
+        for n in range(len(symbols)):
+            symbols[n] = 7 * labels[3 * n] ^ 3 * labels[3 * n + 1] ^ labels[3 * n + 2]
+    return symbols
 
 
 @kernel

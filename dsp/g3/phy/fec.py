@@ -16,7 +16,7 @@ from gridsniff.dsp.coding.pn import pn127
 from gridsniff.dsp.g3.phy.header import Header
 from gridsniff.dsp.g3.phy.params import HEADER_BITS, HEADER_COPIES, Carriers, header_symbols
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.line.dpsk import symbol_of
+from gridsniff.dsp.line.dpsk import symbols_of
 from gridsniff.dsp.stream import Array
 
 _PN = np.packbits(pn127(8 * 255))
@@ -54,7 +54,7 @@ def _combine(channel_llrs: Array, permutation: Array) -> Array:
 def _lay(bits: Array, permutation: Array, channel_llrs: Array, size: int, width: int) -> tuple[Array, int, float]:
     """Each differential symbol in eighths of a turn; how many soft bits of `channel_llrs` disagree; and their agreement, in deviations."""
     coded, labels, signs = np.zeros(len(permutation), np.uint8), np.empty(size, np.uint8), np.zeros(size, np.int8)
-    convolutional.encode_into(bits, 0, coded)
+    convolutional.encode_into(bits, coded)
     for copy in range(permutation.shape[1]):
         for n in range(len(permutation)):
             signs[permutation[n, copy]] = 1 - 2 * np.int8(coded[n])
@@ -64,10 +64,7 @@ def _lay(bits: Array, permutation: Array, channel_llrs: Array, size: int, width:
     for n in range(len(channel_llrs)):
         soft = float(channel_llrs[n] * np.float32(signs[n]))
         wrong, along, spread = wrong + (soft < 0), along + soft, spread + soft * soft
-    differentials = np.empty(size // width, np.uint8)
-    for n in range(len(differentials)):
-        differentials[n] = symbol_of(labels, n * width, width)
-    return differentials, wrong, along / np.sqrt(spread)
+    return symbols_of(labels, width), wrong, along / np.sqrt(spread)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import numpy as np
 from gridsniff.dsp.coding import convolutional, viterbi
 from gridsniff.dsp.coding.pn import pn127
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.line.dpsk import EIGHTHS, symbol_of
+from gridsniff.dsp.line.dpsk import EIGHTHS, symbols_of
 from gridsniff.dsp.prime.conventions import HEADER_PILOT_SPACING, Conventions
 from gridsniff.dsp.prime.phy.params import ALL_SCHEMES, CARRIERS, COPIES, DIFFERENTIALS, TYPE_A, FrameType, Scheme
 from gridsniff.dsp.stream import Array
@@ -42,28 +42,19 @@ def _scatter(llrs: Array, permutation: Array, scrambler: Array, size: int) -> Ar
 @kernel
 def _differentials(coded: Array, permutation: Array, scrambler: Array, symbols: int, bits: int) -> Array:
     """`coded` is one copy."""
-    labels, differentials = (
-        np.zeros(symbols * DIFFERENTIALS * bits, np.uint8),
-        np.empty((symbols, DIFFERENTIALS), np.uint8),
-    )
+    labels = np.zeros(symbols * DIFFERENTIALS * bits, np.uint8)
     for start in range(0, len(permutation), max(1, len(coded))):
+        places, signs = permutation[start:], scrambler[start:]
         for n in range(len(coded)):
-            labels[permutation[np.uint64(start + n)]] = coded[n] ^ scrambler[np.uint64(start + n)]
-    for symbol in range(symbols):
-        if bits == 1:  # as in every header; this loop vectorises
-            for k in range(DIFFERENTIALS):
-                differentials[symbol, k] = labels[np.uint64(symbol * DIFFERENTIALS + k)] << 2
-        else:
-            for k in range(DIFFERENTIALS):
-                differentials[symbol, k] = symbol_of(labels, (symbol * DIFFERENTIALS + k) * bits, bits)
-    return differentials
+            labels[places[n]] = coded[n] ^ signs[n]
+    return symbols_of(labels, bits).reshape(symbols, DIFFERENTIALS)
 
 
 @kernel
 def _encode(bits: Array, size: int, has_code: bool) -> Array:
     coded = np.zeros(size, np.uint8)
     if has_code:
-        convolutional.encode_into(bits, 0, coded)
+        convolutional.encode_into(bits, coded)
     else:
         for n in range(len(bits)):
             coded[n] = bits[n]
@@ -139,6 +130,10 @@ class CodingChain(NamedTuple):
 
     def deinterleave(self, llrs: Array) -> Array:
         return _gather(llrs.ravel(), self.permutation, self.scrambler)
+
+    def decide(self, llrs: Array) -> Array:
+        """The used bits, from the combined LLRs of their coded bits."""
+        return viterbi.decode(llrs) if self.coded else (llrs < 0).view(np.uint8)
 
     def read(self, channel_llrs: Array, bits: Array | None = None) -> Reading:
         """Decides the bits from their channel LLRs, or holds those that are given against them."""
