@@ -31,7 +31,7 @@ def _check_values(samples: Array, index: int) -> None:
 
 
 class SlicedDecoder(ABC):
-    """Subclasses see contiguous segmentes in fixed slices, so their output cannot depend on the caller's blocks."""
+    """Subclasses see contiguous segments in fixed slices, so their output cannot depend on the caller's blocks."""
 
     def __init__(self, slice_s: float) -> None:
         self._slice_s = slice_s

@@ -17,18 +17,18 @@ _BAND = 128  # bins that share one estimate of the floor
 _BANDS = _SIZE // _BAND
 _PEAK, _SKIRT = 45.0, 3.0  # times the floor; an OFDM pilot that never changes stays below the first
 _SIDEBAND, _NEAREST, _FARTHEST = 5.0, 4, 8  # times the floor; and in bins from the tone
-_PEER, _MOST_PEERS = 0.05, 5
+_PEER, _LEAST_PEER, _MOST_PEERS = 0.05, 12.0, 5
 _BUSY_CALLS = 16
 _SINUSOID = 18.0  # times the mean bin
 
 
 @kernel
-def _count_peers(powers: Array, peak: int) -> int:
-    """How many lines within half a band come near this one's height."""
+def _count_peers(powers: Array, peak: int, least: float) -> int:
+    """How many lines within half a band come near this one's height, and over `least`, which noise does not reach."""
     count = 0
     for n in range(peak + _SIZE - _BAND // 2, peak + _SIZE + _BAND // 2):
         here = powers[n % _SIZE]
-        count += here > _PEER * powers[peak] and powers[(n - 1) % _SIZE] < here >= powers[(n + 1) % _SIZE]
+        count += here > max(_PEER * powers[peak], least) and powers[(n - 1) % _SIZE] < here >= powers[(n + 1) % _SIZE]
     return count
 
 
@@ -56,7 +56,7 @@ def _mark_tones(spectrum: Array, marked: Array, is_beside_sweep: bool) -> int:
         for run in range(band * _BAND, (band + 1) * _BAND, LANES):
             for peak in range(run, run + LANES if total(where_above(load(powers, run), _PEAK * floor, 1, 0)) else 0):
                 if powers[peak] > _PEAK * floor and not marked[peak]:
-                    if is_beside_sweep and _count_peers(powers, peak) > _MOST_PEERS:
+                    if is_beside_sweep and _count_peers(powers, peak, _LEAST_PEER * floor) > _MOST_PEERS:
                         continue
                     found += 1
                     for direction in (-1, 1):
@@ -93,9 +93,9 @@ def _spectrum(two_hops: Array) -> Array:
 class ToneRemover:
     """Returns whole hops, one hop late."""
 
-    def __init__(self, most: int = _SIZE, look_every: int = 2) -> None:
+    def __init__(self, most: int = _SIZE) -> None:
         """More than `most` tones at once are taken for a signal's own carriers, and left alone."""
-        self._most, self._look_every = most, look_every
+        self._most = most
         self._held: Array = np.zeros(HOP, np.complex64)
         self._held_tones: Array | None = None  # still to be taken out of the hop that is held
         self._busy = 2  # a short segment is searched whole
@@ -114,8 +114,8 @@ class ToneRemover:
     def _looks(self, hops: Array) -> list[Array]:
         """The spectrum of each two hops; or none, if the last two show no tone."""
         self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
-        # On a line with no tone, one look in so many calls is enough to notice when one comes.
-        if len(hops) < 2 or not (self._busy or (self._calls - 1) % self._look_every == 0):
+        # On a line with no tone, one look in two calls is enough to notice when one comes.
+        if len(hops) < 2 or not (self._busy or self._calls % 2):
             return []
         last = _spectrum(hops[-2:])
         if self._busy or 0 < _mark_tones(last, np.zeros(_SIZE, np.bool_), self.is_beside_sweep) <= self._most:

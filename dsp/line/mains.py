@@ -25,6 +25,12 @@ class Mains(NamedTuple):
     frequency_hz: float
 
 
+def quantile(values: Array, share: float) -> Array:
+    """Along the first axis, by the nearest rank. numpy's own interpolates, and takes five times as long."""
+    ranked: Array = np.sort(values, axis=0)[round(share * (len(values) - 1))]
+    return ranked
+
+
 def row_levels(logs: Array) -> Array:
     """Each row's geometric mean, on which a narrow interferer has little effect."""
     levels: Array = np.exp(logs.mean(axis=1), dtype=float)
@@ -34,7 +40,7 @@ def row_levels(logs: Array) -> Array:
 def quiet_weights(levels: Array) -> Array:
     """Digital silence tells nothing, and gets none."""
     is_heard = levels > 1e-9 * levels.max() + 1e-25
-    least = np.quantile(levels[is_heard], 0.05) if is_heard.any() else 1.0
+    least = quantile(levels[is_heard], 0.05) if is_heard.any() else 1.0
     weights: Array = is_heard / np.maximum(levels, least) ** 2
     return weights
 
@@ -51,7 +57,7 @@ def _block_sums(values: Array, factors: Array, blocks: Array, count: int) -> Arr
 
 def _peak(values: Array, weights: Array, times_s: Array, nominal_hz: int) -> tuple[float, float]:
     """The periodogram's height over chance, and the mains frequency at which it is highest."""
-    values = values - (weights @ values / weights.sum()).astype(np.float32)
+    values = values - (np.einsum("r,rk", weights, values) / weights.sum()).astype(np.float32)
     since_s = times_s - times_s[0]
     blocks = (since_s / _BLOCK_S).astype(np.int64)
     sums = _block_sums(values, weights * np.exp(-4j * np.pi * nominal_hz * since_s), blocks, blocks[-1] + 1)
@@ -70,9 +76,11 @@ def find_mains(logs: Array, weights: Array, times_s: Array) -> Mains | None:
     if not weights.any():
         return None
     level = logs.mean(axis=1, keepdims=True)
+    shapes, evenly = logs - level, (weights > 0) * 1.0
     trials = (
-        (logs - level, weights / weights.max(), _LEAST_HEIGHT),
-        (level, (weights > 0) * 1.0, _LEAST_BROADBAND_HEIGHT),
+        (shapes, weights / weights.max(), _LEAST_HEIGHT),
+        (shapes, evenly, _LEAST_HEIGHT),  # on a busy line the gaps are too few, but weak frames hide little
+        (level, evenly, _LEAST_BROADBAND_HEIGHT),
     )
     for values, own, least in trials:
         (height, frequency_hz), nominal_hz = max((_peak(values, own, times_s, one), one) for one in NOMINAL_HZ)
@@ -105,8 +113,8 @@ def pattern_of(sums: Array, totals: Array) -> Array:
     return pattern
 
 
-def running_quantile(values: Array, reach: int, share: float, ends: Literal["edge", "wrap"] = "edge") -> Array:
+def running_quantile(values: Array, reach: int, share: float, ends: Literal["clip", "wrap"] = "clip") -> Array:
     """Along the last axis, over so many bins either side."""
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)], ends)
-    ranked: Array = np.sort(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=-1))
+    near = np.arange(values.shape[-1])[:, None] + np.arange(-reach, reach + 1)
+    ranked: Array = np.sort(values.take(near, axis=-1, mode=ends))
     return ranked[..., round(share * 2 * reach)]

@@ -20,7 +20,7 @@ _WINDOW_S, _OVERLAP = 0.5e-3, 4
 _STEPS = 100
 _MEMORY_S = 1.5
 _LEAST_S = 0.1  # of samples, to find the mains in
-_PROBE_EVERY_S, _REST_S = 1.0, 6.0
+_RETRY_S, _REST_S, _PROBE_EVERY_S = 1.0, 6.0, 4.0
 _PROBE_ROWS, _PROBE_SIZE, _LEAST_REPETITION = 48, 64, 0.15
 _LAGS_S = np.array([0, 1 / 100, 1 / 120, 1 / 109])  # the last is no mains', for comparison
 _PEAK, _SKIRT = 3.0, 1.4  # times the background
@@ -79,7 +79,7 @@ class PeriodicRemover:
         self._probe_bins = int(_PROBE_SIZE * band_hz / rate_hz)
         self._window[1::2] *= -1  # which puts the centre in the middle bin
         self._before: Array = np.zeros(self.reach, np.complex64)
-        self._wait_s = 0.0  # until the next probe
+        self._wait_s = self._probe_in_s = 0.0  # until it may look again; and until it does so unprompted
         self._mains: mains.Mains | None = None
         self._phase, self._misses = 0.0, 0  # in half cycles, at the next sample
         self._sums, self._totals = np.zeros((_STEPS, self.reach)), np.zeros(_STEPS)
@@ -87,7 +87,10 @@ class PeriodicRemover:
         self.stage: Fields | None = None  # what is being removed, for a tap
 
     def _repeats(self, samples: Array) -> bool:
-        """A quick look, which is all that a clean line pays for."""
+        """A quick look now and then, which is all that a clean line pays for."""
+        if self._probe_in_s > 0:
+            return False
+        self._probe_in_s = _PROBE_EVERY_S
         spacing = (len(samples) - round(self._rate_hz / 100) - _PROBE_SIZE) // _PROBE_ROWS
         starts = (np.rint(_LAGS_S * self._rate_hz).astype(np.int64)[:, None] + spacing * np.arange(_PROBE_ROWS)).ravel()
         bins, twiddles = self._probe_bins, fft.twiddles(_PROBE_SIZE)
@@ -97,13 +100,12 @@ class PeriodicRemover:
     def clean(self, samples: Array, after: Array) -> None:
         """In place. `after` are the `reach` samples that follow."""
         before, self._before = self._before, samples[-self.reach :].copy()
-        self._wait_s -= (duration_s := len(samples) / self._rate_hz)
-        if not self._mains:
-            if self._wait_s > 0 or duration_s < _LEAST_S:
-                return
-            self._wait_s = _PROBE_EVERY_S
-            if not (self.is_suspected or self._repeats(samples)):
-                return
+        duration_s = len(samples) / self._rate_hz
+        self._wait_s, self._probe_in_s = self._wait_s - duration_s, self._probe_in_s - duration_s
+        if not self._mains and (
+            self._wait_s > 0 or duration_s < _LEAST_S or not (self.is_suspected or self._repeats(samples))
+        ):
+            return
         rows = np.lib.stride_tricks.sliding_window_view(np.concatenate((before, samples, after)), self.reach)[
             :: self._hop
         ]
@@ -112,7 +114,7 @@ class PeriodicRemover:
         times_s = (self._hop * np.arange(len(rows)) - self.reach / 2) / self._rate_hz
         half_cycles = self._learn(powers[::2].copy(), times_s, duration_s)
         if half_cycles is None or (found := self._standing_out()) is None:
-            self._wait_s = _PROBE_EVERY_S if half_cycles is None else _REST_S
+            self._wait_s = _RETRY_S if half_cycles is None else _REST_S
             self._mains = self.stage = None
             return
         _keep_interferer(spectra, powers, mains.phase_steps(half_cycles, _STEPS), *found, self._in_band)
@@ -150,8 +152,8 @@ class PeriodicRemover:
             self._misses = self._misses + 1 if shift is None else 0
             if self._misses >= _MOST_MISSES:
                 return None
-            # The error is that of the middle row. Half of it is put down to frequency.
-            error_hz = -(shift or 0.0) / duration_s / 4
+            # The error is that of the middle row, and has built up since the last call's.
+            error_hz = -(shift or 0.0) / duration_s / 2
             self._mains = self._mains._replace(frequency_hz=self._mains.frequency_hz + error_hz)
             self._phase -= (shift or 0.0) + error_hz * duration_s
             half_cycles = self._phase + 2 * self._mains.frequency_hz * times_s

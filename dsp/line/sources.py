@@ -53,7 +53,7 @@ class Analysis(NamedTuple):
 
     def explains(self, tone: Tone) -> bool:
         """Whether a peak in the mean spectrum is only where a moving interferer lingers."""
-        steady = np.interp(tone.frequency_hz, self.frequencies_hz, np.quantile(self.pattern, 0.2, axis=0))
+        steady = np.interp(tone.frequency_hz, self.frequencies_hz, mains.quantile(self.pattern, 0.2))
         for source in self.sources:
             own = source.figures
             if source.kind == "wandering" and abs(tone.frequency_hz - own["frequency_hz"]) < own["span_hz"] / 2 + 1.5e3:
@@ -93,29 +93,21 @@ def _centroid(powers: Array, frequencies_hz: Array) -> Array:
 
 
 def _wandering(seen: Spectrogram, is_quiet: Array, steady: Array, floors: Array, tones: list[Tone]) -> list[Source]:
-    found = []
-    for first, last in _runs(steady > _HUMP * floors):
+    found, follows = [], is_quiet[1:] & is_quiet[:-1] & (np.diff(seen.times_s) < 1.5 * seen.row_s)
+    for first, last in _runs(steady > _HUMP * floors) if follows.sum() >= 100 else ():
         bins = slice(max(0, first - 1), last + 1)
         frequencies_hz, excess = seen.frequencies_hz[bins], np.maximum(seen.powers[:, bins] - floors[bins], 0)
-        totals, track_hz = excess.sum(axis=1), _centroid(excess**2, frequencies_hz)
-        power, follows = (
-            float(np.median(totals)),
-            is_quiet[1:] & is_quiet[:-1] & (np.diff(seen.times_s) < 1.5 * seen.row_s),
-        )
-        in_lines = sum(tone.power for tone in tones if frequencies_hz[0] < tone.frequency_hz < frequencies_hz[-1])
-        lines = sum(frequencies_hz[0] < tone.frequency_hz < frequencies_hz[-1] for tone in tones)
-        if np.ptp(frequencies_hz) > _WIDEST_HUMP_HZ or follows.sum() < 100 or (in_lines > 0.85 * power and lines > 1):
+        totals = excess.sum(axis=1)
+        power = float(mains.quantile(totals, 0.5))
+        lines = [tone.power for tone in tones if frequencies_hz[0] < tone.frequency_hz < frequencies_hz[-1]]
+        if np.ptp(frequencies_hz) > _WIDEST_HUMP_HZ or (sum(lines) > 0.85 * power and len(lines) > 1):
             continue
-        low_hz, high_hz = np.quantile(track_hz[is_quiet], [0.015, 0.985]).tolist()
-        is_one_line = np.subtract(*np.quantile(totals[is_quiet], [0.75, 0.25])) < 0.5 * power
+        if mains.quantile(totals[is_quiet], 0.75) - mains.quantile(totals[is_quiet], 0.25) >= 0.5 * power:
+            continue  # one line keeps its power as it moves
+        track_hz = _centroid(excess**2, frequencies_hz)
+        low_hz, lower_hz, upper_hz, high_hz = np.quantile(track_hz[is_quiet], [0.015, 0.25, 0.75, 0.985]).tolist()
         moves_smoothly = np.mean(np.diff(track_hz)[follows] ** 2) < 0.8 * track_hz[is_quiet].var()
-        middle_half_hz = np.subtract(*np.quantile(track_hz[is_quiet], [0.75, 0.25]))
-        if (
-            is_one_line
-            and moves_smoothly
-            and high_hz - low_hz > _LEAST_SPAN_HZ
-            and middle_half_hz > 0.3 * (high_hz - low_hz)
-        ):
+        if moves_smoothly and high_hz - low_hz > _LEAST_SPAN_HZ and upper_hz - lower_hz > 0.3 * (high_hz - low_hz):
             figures = {"frequency_hz": round((low_hz + high_hz) / 2), "span_hz": round(high_hz - low_hz)}
             share = float(excess[:, seen.in_band[bins]].sum() / excess.sum())
             found.append(Source("wandering", (low_hz + high_hz) / 2, power, power * share, figures))
@@ -136,7 +128,7 @@ def _sweep_limits(steps: Array, track_hz: Array) -> tuple[float, float]:
 
 def _swept(seen: Spectrogram, pattern: Array, is_usable: Array) -> tuple[list[Source], Array]:
     """Also gives a flag for each cell of the pattern: whether it is near the ridge."""
-    background = np.maximum(mains.running_quantile(pattern, 6, 0.4), np.quantile(pattern, 0.2, axis=0))
+    background = np.maximum(mains.running_quantile(pattern, 6, 0.4), mains.quantile(pattern, 0.2))
     heights, bins = pattern / background * is_usable, np.arange(pattern.shape[1])
     peaks = heights.argmax(axis=1)
     away = np.abs(bins - peaks[:, None])
@@ -175,7 +167,7 @@ def _cyclic(seen: Spectrogram, pattern: Array, floors: Array, is_usable: Array) 
     swells = swells[is_usable.sum(axis=1) >= 3]
     if len(swells) < _STEPS / 2:
         return []
-    swells /= np.quantile(swells, 0.3)
+    swells /= mains.quantile(swells, 0.3)
     if swells.max() < _LEAST_SWELL or swells.mean() < _LEAST_MEAN_SWELL:
         return []
     power = float((swells.mean() - 1) * floors[seen.in_band].sum())
@@ -225,8 +217,8 @@ def analyse(seen: Spectrogram, tones: list[Tone]) -> Analysis | None:
     found = mains.find_mains(logs, weights, seen.times_s)
     steps = mains.phase_steps(2 * (found.frequency_hz if found else 0) * (seen.times_s - seen.times_s[0]), _STEPS)
     pattern = mains.pattern_of(*mains.fold(seen.powers, weights, steps, _STEPS))
-    floors = mains.running_quantile(np.quantile(pattern, 0.3, axis=0), 9, 0.35)
-    sources = _wandering(seen, levels < 3 * np.median(levels), np.median(pattern, axis=0), floors, tones)
+    floors = mains.running_quantile(mains.quantile(pattern, 0.3), 9, 0.35)
+    sources = _wandering(seen, levels < 3 * mains.quantile(levels, 0.5), mains.quantile(pattern, 0.5), floors, tones)
 
     def clear_of(middles_hz: list[float], reach_hz: float) -> Array:
         return np.asarray((np.abs(seen.frequencies_hz[:, None] - middles_hz) > reach_hz).all(axis=1))

@@ -18,6 +18,7 @@ from gridsniff.dsp.text import parse_address
 
 MAX_SUBNETS = 64
 _MAX_CANDIDATES = 256
+_NO_CRC = bytes(layouts.CRC_BYTES)
 _SHORTEST_GENERIC = layouts.GENERIC_HEADER.size + layouts.CRC_BYTES
 _CRC8_REWIND = {crc8(bytes((register, 0))): register for register in range(256)}
 
@@ -68,7 +69,7 @@ def is_generic(pdu: bytes) -> bool:
 
 def can_vouch(pdu: bytes) -> bool:
     """Zeros leave a CRC's register at zero, so any number of them after one beginning would all give one key."""
-    return any(pdu[-layouts.CRC_BYTES :])
+    return not pdu.endswith(_NO_CRC)
 
 
 @lru_cache(maxsize=1024)

@@ -67,18 +67,20 @@ def _symbols(samples: Array, points: Array, offset: float, channel_number: int) 
 
 
 def _delayed(values: Array, earliest: int, count: int) -> Array:
-    """Shape (sample, delay)."""
+    """Shape (delay, sample)."""
     padded = np.pad(values, (count - 1 - earliest, earliest))
-    return np.lib.stride_tricks.sliding_window_view(padded, count)[:, ::-1]
+    return np.lib.stride_tricks.sliding_window_view(padded, len(values))[::-1]
 
 
-def _fitted(columns: Array, received: Array) -> Array:
-    columns = np.ascontiguousarray(columns)
-    gram = (columns.conj().T @ columns).astype(complex)
-    weights: Array = np.linalg.solve(
-        gram + np.eye(len(gram)) * (1e-4 * gram[0, 0].real + 1e-30), columns.conj().T @ received
-    )
-    return weights.astype(np.complex64)
+def _fitted(rows: Array, received: Array) -> Array:
+    """The least-squares weight of each row. A product of matrices would wake BLAS's threads, which then spin for long."""
+    gram = np.vecdot(rows[:, None], rows).astype(complex)
+    weights = np.linalg.solve(gram + np.eye(len(gram)) * (1e-4 * gram[0, 0].real + 1e-30), np.vecdot(rows, received))
+    return np.asarray(weights, np.complex64)
+
+
+def _filtered(values: Array, taps: Array) -> Array:
+    return np.convolve(values, taps)[_EARLIEST : _EARLIEST + len(values)]
 
 
 def _subtract_frame(line: Array, preamble: Preamble, points: Array, offset: float, channel_number: int) -> bool:
@@ -87,21 +89,20 @@ def _subtract_frame(line: Array, preamble: Preamble, points: Array, offset: floa
     wide = _symbols(line[_REACH + lead + GUARD // 2 :][: len(points) * SYMBOL], points, offset, channel_number)
     if wide is None:
         return False
-    body, clear = _delayed(_as_received(wide), _EARLIEST, _TAPS), 2 * _REACH
-    taps = _fitted(body[clear:], line[lead + clear :])
-    line[lead:] -= np.ascontiguousarray(body) @ taps
+    body, clear = _as_received(wide), 2 * _REACH
+    taps = _fitted(_delayed(body, _EARLIEST, _TAPS)[:, clear:], line[lead + clear :])
+    line[lead:] -= _filtered(body, taps)
     # A modem's chirp has a level and phase of its own, and may be a little early or late.
-    sweep = _delayed(_as_received(transmitter.chirp(preamble.sweep, _OVERSAMPLING)), _EARLIEST, _TAPS) @ taps
-    columns = np.zeros((lead + 2 * _REACH, preamble.phy_type.chirps, 3), np.complex64)
+    sweep = _filtered(_as_received(transmitter.chirp(preamble.sweep, _OVERSAMPLING)), taps)
+    rows = np.zeros((3 * preamble.phy_type.chirps, lead + clear), np.complex64)
     for number in range(preamble.phy_type.chirps):
-        columns[number * CHIRP :][: len(sweep), number] = _delayed(sweep, 1, 3)
-    flat = columns.reshape(len(columns), -1)
-    line[: len(flat)] -= flat @ _fitted(flat, line[: len(flat)])
+        rows[3 * number : 3 * number + 3, number * CHIRP :][:, : len(sweep)] = _delayed(sweep, 1, 3)
+    line[: lead + clear] -= (_fitted(rows, line[: lead + clear])[:, None] * rows).sum(axis=0)
     return True
 
 
 _DISTURBED = 5.0  # times the floor
-_FUTILE = 8  # after so many subtractions that uncovered nothing, only one mere suspicion in so many is followed
+_FUTILE, _SELDOM = 4, 32  # after so many subtractions that uncovered nothing, one mere suspicion in so many is followed
 
 
 @dataclass(slots=True, eq=False)
@@ -168,7 +169,7 @@ class Canceller:
         ):
             return False
         self._suspicions += not beside_a_failure
-        if not beside_a_failure and self._suspicions > _FUTILE and self._suspicions % _FUTILE:
+        if not beside_a_failure and self._suspicions > _FUTILE and self._suspicions % _SELDOM:
             return False  # on a rough line, every frame looks disturbed
         if self._budget.afford((pending.end - pending.start) / SYMBOL) and self._subtract(pending, frame, decoded):
             pending.is_final = pending.is_subtracted = True

@@ -39,6 +39,17 @@ def _quiet_powers(carriers: Array) -> tuple[Array, int]:
     return sums, count
 
 
+@kernel
+def _profile(mean: Array, count: int) -> Array:
+    """Each carrier's smoothed noise over the mean of all."""
+    profile, whole = smooth_noise(mean, float(count), 8), np.float32(0)
+    for k in range(CARRIERS):
+        whole += profile[k]
+    for k in range(CARRIERS):
+        profile[k] = max(profile[k] * CARRIERS / whole, 0.01)
+    return profile
+
+
 class NoiseTracker:
     def __init__(self) -> None:
         self._mean: Array = np.zeros(CARRIERS, np.float32)
@@ -48,18 +59,17 @@ class NoiseTracker:
 
     def update(self, samples: Array, idle: Array) -> float | None:
         """Takes an even spread of the FFT windows whose four flags all say idle. Returns their power in the band."""
-        chosen = np.flatnonzero(idle.view(np.uint32) == _ALL_IDLE)
+        chosen = (idle.view(np.uint32) == _ALL_IDLE).nonzero()[0]
         if not len(chosen):
             return None
-        windows = samples.reshape(-1, FFT_SIZE)[chosen[:: (len(chosen) - 1) // _MOST_AT_ONCE + 1]]
+        windows = samples.reshape(-1, FFT_SIZE).take(chosen[:: (len(chosen) - 1) // _MOST_AT_ONCE + 1], axis=0)
         sums, count = _quiet_powers(blanked_carriers(windows))
         reading = float(sums.sum()) / count
         self._count = min(count + (0 if reading < self.floor / 4 else self._count), _MEMORY)
         self._mean += (sums - self._mean * count) / self._count
         self.floor += (reading - self.floor) * count / self._count
         if self._count >= _FEWEST and self.floor:
-            smooth = smooth_noise(self._mean, float(self._count), 8)
-            self.profile = np.maximum(smooth / smooth.mean(), np.float32(0.01))
+            self.profile = _profile(self._mean, self._count)
         return reading
 
 
