@@ -130,7 +130,7 @@ def _detect(matched: Array, priors: Array) -> tuple[Array, Array]:
 
 
 def detect(matched: Array, priors: Array) -> tuple[Array, Array]:
-    """Extrinsic LLRs in air order, and each carrier's mean point, given prior LLRs in air order."""
+    """Extrinsic channel LLRs and each carrier's mean point, given prior channel LLRs."""
     odds, points = _detect(np.ascontiguousarray(matched, np.complex64), np.ascontiguousarray(priors, np.float32))
     return np.minimum(np.maximum(np.log(odds) - priors, -LLR_LIMIT), LLR_LIMIT), points
 

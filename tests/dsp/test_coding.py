@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridsniff.dsp.coding import bcjr, convolutional, crc, viterbi
+from gridsniff.dsp.coding import bcjr, convolutional, crc, list_viterbi, viterbi
 from gridsniff.dsp.coding.pn import pn127
 
 
@@ -100,3 +100,13 @@ def test_errors_are_counted_against_the_code():
     wrong = (soft != 0) & ((soft < 0) != convolutional.encode(bits))
     assert convolutional.count_errors(soft, np.pad(bits, (6, 0))) == (np.count_nonzero(soft), wrong.sum())
     assert wrong.sum() > 100 and np.count_nonzero(soft) < len(soft)
+
+
+@pytest.mark.parametrize("count", [1, 20, 300])
+def test_the_list_decoder_gives_the_likeliest_words_in_order(count):
+    messages = np.array([[*bits, *[0] * 6] for bits in itertools.product((0, 1), repeat=8)], np.uint8)
+    llrs = np.random.default_rng(count).normal(0, 3, 28).astype(np.float32)
+    scores = np.array([(0.5 - convolutional.encode(one)) @ llrs for one in messages])
+    listed = list_viterbi.decode(llrs, count)
+    assert len(np.unique(listed, axis=0)) == len(listed) == min(count, len(messages)) and not listed[:, 8:].any()
+    assert scores[np.packbits(listed[:, :8])] == pytest.approx(np.sort(scores)[::-1][:count], abs=0.01)

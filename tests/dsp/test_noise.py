@@ -4,8 +4,10 @@ from itertools import takewhile
 
 import numpy as np
 import pytest
+from numpy.linalg import norm
+from scipy.signal import correlate
 
-from gridsniff.dsp.blocks.impairments import Impairments
+from gridsniff.dsp.blocks.impairments import Impairments, NoiseSource
 from gridsniff.dsp.blocks.streams import blocks_until
 from gridsniff.dsp.prime.decoder import PrimeDecoder
 from gridsniff.dsp.sim import g3_traffic, prime_line
@@ -15,7 +17,9 @@ from tests.support import VECTORS, json_lines, needs_vectors, noise
 
 
 @needs_vectors
-@pytest.mark.parametrize(("name", "least", "kinds"), [("swept", 16, {"swept"}), ("street", 13, {"comb", "cyclic"})])
+@pytest.mark.parametrize(
+    ("name", "least", "kinds"), [("swept", 16, {"swept"}), ("street", 16, {"comb", "cyclic", "bursts"})]
+)
 def test_the_outside_captures(name, least, kinds):
     decoder = PrimeDecoder()
     with open_capture(VECTORS / f"noise/{name}_250k.sigmf-meta") as capture:
@@ -29,6 +33,22 @@ def test_the_outside_captures(name, least, kinds):
 @pytest.mark.parametrize("mains_hz", [50.1, 59.9])
 def test_a_swept_interferer_is_removed_on_a_line_that_is_busy_from_the_start(signal, mains_hz):
     assert noise.delivered(signal, noise.line("swept", 5, mains_hz), 50) > 0.6
+
+
+@pytest.mark.parametrize("mains_hz", [50.1, 59.9])
+def test_most_frames_get_through_a_street_at_16_5_db(mains_hz):
+    assert noise.delivered("prime", noise.line("street", 16.5, mains_hz), 80) > 0.6
+
+
+def test_no_source_repeats_the_floors_own_noise():
+    """Noise that is drawn from one seed twice would add in amplitude, and be 3 dB too loud."""
+    sources = (NoiseSource("cyclic", 0.0),)
+    floor, both = (next(prime_line.line_samples([], impairments=Impairments(0, sources=own))) for own in ((), sources))
+    is_on = both != floor
+    assert is_on.mean() == pytest.approx(0.31, abs=0.05)
+    assert abs(correlate(floor[is_on], (both - floor)[is_on])).max() < 0.1 * norm(floor[is_on]) * norm(
+        (both - floor)[is_on]
+    )
 
 
 def test_removal_does_not_depend_on_where_blocks_are_cut():

@@ -7,27 +7,30 @@ the channel, the drift and the noise are estimated again. It gains about 2 dB, a
 
 import math
 from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 
-from gridsniff.dsp.blocks.impulses import blanked
 from gridsniff.dsp.blocks.phasors import phasor
 from gridsniff.dsp.blocks.tones import without_sinusoids
 from gridsniff.dsp.coding import bcjr
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.line import trellis
 from gridsniff.dsp.line.carriers import smooth_noise
+from gridsniff.dsp.line.combining import combined_residual
 from gridsniff.dsp.line.dpsk import demap
 from gridsniff.dsp.prime.phy import ofdm
-from gridsniff.dsp.prime.phy.estimation import Drift, power, smooth_gain
+from gridsniff.dsp.prime.phy.estimation import Drift, smooth_gain
 from gridsniff.dsp.prime.phy.fec import CodingChain
-from gridsniff.dsp.prime.phy.params import CARRIERS, DIFFERENTIALS, FFT_SIZE, SYMBOL
+from gridsniff.dsp.prime.phy.params import CARRIERS, DIFFERENTIALS, SYMBOL
 from gridsniff.dsp.stream import Array
 
 _TRACKING_GAIN = 0.08
-_RESIDUAL_IMPULSE = 4.5
+_DAMPING = 0.65  # of the code's extrinsic LLRs; in full, a symbol's early mistakes feed on themselves
+_LOUD = 1.3  # times the usual noise, in one symbol
+_ANCHOR = 10.0  # what a pilot adds to its matched carrier
+_TONE_PASS = 1  # by then the frame is known well enough to be taken away
 _LOCAL_REACH, _UNEVEN = 10, 1.5  # carriers either side; even noise gives 0.8
-_GAIN_BLOCKS, _SWITCHING, _STILL_PASSES = 4, 1.8, 2  # a channel that holds still gives a height of 1
 _IDLE_READINGS = 6.0  # what the idle line's noise profile counts for beside the frame's own symbols
 
 
@@ -109,16 +112,50 @@ def _match(carriers: Array, gain: Array, rotations: Array, noise: Array) -> Arra
 
 
 @kernel
+def _raw_gain(carriers: Array, sent: Array, gain: Array, noise: Array) -> tuple[Array, float]:
+    """Each carrier's mean of Y conj(X), and the median of their variances."""
+    raw, variances = np.zeros(CARRIERS, np.complex64), np.zeros(CARRIERS, np.float32)
+    share = np.float32(1 / len(carriers))
+    for symbol in range(len(carriers)):
+        for k in range(CARRIERS):
+            raw[k] += carriers[symbol, k] * sent[symbol, k].conjugate() * share
+            variances[k] += noise[symbol, k] * share * share
+    usual = np.float32(0)
+    for k in range(CARRIERS):
+        below = 0
+        for other in range(CARRIERS):
+            below += variances[other] < variances[k]
+        usual = max(usual, variances[k]) if below <= CARRIERS // 2 else usual
+    for k in range(CARRIERS):  # a carrier under a tone must not bend the fit
+        raw[k] = gain[k] + (raw[k] - gain[k]) * min(np.float32(1), np.float32(3) * usual / variances[k])
+    return raw, float(usual)
+
+
+@kernel
+def _prior_variance(gain: np.complex64, point: np.complex64) -> np.float32:
+    return (gain.real**2 + gain.imag**2) * max(np.float32(1) - point.real**2 - point.imag**2, np.float32(0))
+
+
+@kernel
+def _uncertainty(gain: Array, points: Array, noise: Array) -> Array:
+    """Each symbol's sum of prior variances over the noise."""
+    uncertainty = np.empty(len(points), np.float32)
+    for symbol in range(len(points)):
+        total = np.float32(0)
+        for k in range(CARRIERS):
+            total += _prior_variance(gain[k], points[symbol, k]) / noise[symbol, k]
+        uncertainty[symbol] = total
+    return uncertainty
+
+
+@kernel
 def _spread(errors: Array, gain: Array, points: Array, noise_profile: Array) -> tuple[Array, Array]:
     """Each carrier's squared error in each symbol, with its point's prior variance added; and its noise over all symbols."""
     spread, by_carrier, whole = np.empty(errors.shape, np.float32), np.zeros(CARRIERS, np.float32), np.float32(0)
     for symbol in range(len(errors)):
         for k in range(CARRIERS):
-            error, point = errors[symbol, k], points[symbol, k]
-            prior_variance = max(np.float32(1) - point.real**2 - point.imag**2, np.float32(0))
-            spread[symbol, k] = own = (
-                error.real**2 + error.imag**2 + (gain[k].real ** 2 + gain[k].imag ** 2) * prior_variance
-            )
+            error = errors[symbol, k]
+            spread[symbol, k] = own = error.real**2 + error.imag**2 + _prior_variance(gain[k], points[symbol, k])
             by_carrier[k], whole = by_carrier[k] + own, whole + own
     for k in range(CARRIERS):
         idle = _IDLE_READINGS * whole / spread.size * noise_profile[k]
@@ -142,6 +179,21 @@ def _follow_local_noise(spread: Array, noise: Array) -> None:
             noise[symbol, k] *= 1 + (local[symbol, k] - 1) * (1 - 0.7 / unevenness)
 
 
+@kernel
+def _noise(errors: Array, gain: Array, points: Array, noise_profile: Array) -> Array:
+    """A figure for each carrier, times one for each symbol that is louder than the rest."""
+    spread, by_carrier = _spread(errors, gain, points, noise_profile)
+    by_carrier, noise = smooth_noise(by_carrier, len(errors) + _IDLE_READINGS, 8), np.empty_like(spread)
+    for symbol in range(len(errors)):
+        level = np.float32(0)
+        for k in range(CARRIERS):
+            level += spread[symbol, k] / (np.float32(CARRIERS) * by_carrier[k])
+        for k in range(CARRIERS):
+            noise[symbol, k] = by_carrier[k] * (level if level > _LOUD else np.float32(1))
+    _follow_local_noise(spread, noise)
+    return noise
+
+
 class CoherentDetector:
     """Works on a header or a payload, after any number of symbols whose points are known."""
 
@@ -158,7 +210,7 @@ class CoherentDetector:
     ) -> None:
         """`windows` are the samples, each row rotated by `phase_correction`; `carriers` their spectra after a first blanking."""
         self._windows, self._phase_correction, self._carriers = windows, phase_correction, carriers
-        self._first, self._has_tones, self._still_passes = len(known), has_tones, 0
+        self._first, self._has_tones, self._received = len(known), has_tones, ofdm.spectra(windows)
         self._points = np.zeros(carriers.shape, np.complex64)
         self._points[: len(known)] = known
         self._noise_profile = (noise * (CARRIERS / noise.sum())).astype(np.float32)
@@ -190,69 +242,51 @@ class CoherentDetector:
         sizes = np.abs(marks)
         return float((marks.real - sizes + np.log1p(2 * np.pi * sizes) / 2).sum())  # log I0, closely enough
 
-    def _gain_in_time(self, expected: Array, residual: Array) -> Array | None:
-        """A rectifier switches the channel within a symbol. This is each sample's gain, by least squares on short blocks.
+    def _fit_gain(self, sent: Array) -> None:
+        raw, usual = _raw_gain(self._carriers, sent, self.gain, self.noise)
+        self.gain, _ = smooth_gain(raw, usual)
 
-        None if the channel holds still.
-        """
-        if self._still_passes >= _STILL_PASSES:
-            return None
-        matched = expected / self.noise
-        blocks = (residual * ofdm.waveforms(matched).conj()).reshape(len(expected), _GAIN_BLOCKS, -1).sum(axis=2)
-        information = (matched * expected.conj()).real.sum(axis=1, keepdims=True) / _GAIN_BLOCKS + np.float32(1)
-        changes = blocks / (FFT_SIZE * information)
-        if (height := float((power(changes) * information).mean())) < _SWITCHING:
-            self._still_passes += 1
-            return None
-        return np.repeat(1 + np.float32(1 - 1 / height) * changes, FFT_SIZE // _GAIN_BLOCKS, axis=1)
+    def _cancel_tones(self, expected: Array) -> None:
+        """What is left of a tone, or the slice of signal that went with it, shows once the frame is taken away."""
+        residual = (self._windows - ofdm.waveforms(expected)) * self._phase_correction.conj()
+        self._received = expected + ofdm.spectra(without_sinusoids(residual, SYMBOL) * self._phase_correction)
 
-    def _estimate(self) -> None:
-        """Refit the gain, cancel tones and impulses against what was probably sent, and measure the noise that is left."""
-        rotations, count = self.drift.rotations, len(self._points)
-        sent = rotations * self._points
-        raw = (self._carriers * sent.conj()).sum(axis=0) * (1 / count)
-        variance = self.noise.sum(axis=0) / count**2
-        usual = float(np.sort(variance)[CARRIERS // 2])
-        # A carrier under a tone must not bend the fit.
-        raw = self.gain + (raw - self.gain) * np.minimum(1, 3 * usual / variance)
-        self.gain, _ = smooth_gain(raw.astype(np.complex64), usual)
-        expected = self.gain * sent
-        waveform = ofdm.waveforms(expected)
-        residual = self._windows - waveform
-        if (gains := self._gain_in_time(expected, residual)) is not None:
-            residual = self._windows - gains * waveform
-        # What is left of a tone, or the slice of signal that went with it, shows once the frame is taken away.
-        if self._has_tones:
-            residual = without_sinusoids(residual * self._phase_correction.conj(), SYMBOL) * self._phase_correction
-        residual = blanked(residual, _RESIDUAL_IMPULSE)
-        if gains is not None:  # maximum-ratio combining within each symbol
-            residual *= gains.conj() / (power(gains).mean(axis=1, keepdims=True) + np.float32(0.01))
-        errors = ofdm.spectra(residual)
+    def _fit_noise(self, errors: Array) -> None:
+        self.noise = _noise(errors, self.gain, self._points, self._noise_profile)
+
+    def _estimate(self, looks_for_tones: bool) -> None:
+        """Refit the gain, cancel tones and bursts against what was probably sent, and measure the noise that is left."""
+        sent = self.drift.rotations * self._points
+        self._fit_gain(sent)
+        expected, deviations = self.gain * sent, np.sqrt(self.noise)
+        if looks_for_tones:
+            self._cancel_tones(expected)
+        whitening, uncertainty = 1 / deviations, _uncertainty(self.gain, self._points, self.noise)
+        waveforms = ofdm.waveforms(self._received * whitening), ofdm.waveforms(expected * whitening)
+        errors = ofdm.spectra(combined_residual(*waveforms, uncertainty, CARRIERS)) * deviations
         self._carriers = expected + errors
-        spread, by_carrier = _spread(errors, self.gain, self._points, self._noise_profile)
-        by_carrier = smooth_noise(by_carrier, count + _IDLE_READINGS, 8)
-        by_symbol = spread @ (1 / (CARRIERS * by_carrier))
-        by_symbol[by_symbol <= 1.3] = 1
-        self.noise = by_symbol[:, None] * by_carrier
-        _follow_local_noise(spread, self.noise)
+        self._fit_noise(errors)
 
     def passes(self, chain: CodingChain, anchors: Array | None = None) -> Iterator[Array]:
-        """Yield the decided bits after each pass. `anchors` are pilots' points, zero elsewhere."""
+        """Yield the coded bits' channel LLRs after each pass. `anchors` are pilots' points, zero elsewhere."""
         used = chain.used_coded_bits
         from_code = np.zeros(len(chain.permutation) // chain.copies, np.float32)
         from_code[used:] = bcjr.LLR_LIMIT  # the padding is zeros
         priors = from_code if chain.copies == 1 else np.tile(from_code, chain.copies)
-        while True:
+        if anchors is not None:  # a header, for which nothing was acquired
+            self._points[:] = trellis.expected_points(self._matched() + _ANCHOR * anchors, 1)
+        self._fit_noise(self._carriers - self.gain * self.drift.rotations * self._points)
+        for number in count():
             matched = self._matched()
-            own = matched[self._first :] if anchors is None else matched[self._first :] + 10 * anchors
+            own = matched[self._first :] if anchors is None else matched[self._first :] + _ANCHOR * anchors
             channel_llrs, self._points[self._first :] = trellis.detect(own, chain.interleave(priors))
-            yield chain.read(channel_llrs)[0]
             llrs = chain.deinterleave(channel_llrs)
             combined = chain.combined(llrs)
+            yield combined[:used]
             if chain.coded:
-                from_code[:used] = bcjr.extrinsic(combined[:used])
+                from_code[:used] = _DAMPING * bcjr.extrinsic(combined[:used])
             priors = from_code
             if chain.copies > 1:  # each copy learns from the others too
                 priors = np.clip(np.tile(from_code + combined, chain.copies) - llrs, -bcjr.LLR_LIMIT, bcjr.LLR_LIMIT)
             self._follow_drift(matched)
-            self._estimate()
+            self._estimate(self._has_tones and number == _TONE_PASS)

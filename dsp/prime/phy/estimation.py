@@ -187,9 +187,10 @@ def correct_frequency(line: ChannelEstimate, samples: Array, phase_correction: A
     """The frequency error that is worth taking out of the header's samples, and the estimate without it."""
     offset = 0.0
     for _ in range(2):
-        if line.snr * line.offset**2 > _REFIT:
-            offset += line.offset
-            line = estimate_channel(cut_carriers(samples, phase_correction, offset), line.points)
+        if line.snr * line.offset**2 <= _REFIT:
+            break
+        offset += line.offset
+        line = estimate_channel(cut_carriers(samples, phase_correction, offset), line.points)
     if line.snr * line.offset**2 > _LEAKAGE:
         offset, line.offset = offset + line.offset, 0.0
     return offset, line

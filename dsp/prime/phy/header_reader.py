@@ -31,10 +31,11 @@ from gridsniff.dsp.prime.phy.sync import Preamble
 from gridsniff.dsp.prime.tuning import center_bin
 from gridsniff.dsp.stream import Array, Fields
 
-_LEAST_SNR = {"A": 0.7, "B": 0.2}  # noise that passes the CRC by chance fits worse than this
+_SURE_SNR = {"A": 0.7, "B": 0.2}  # noise that passes the CRC by chance fits worse than this
+_LEAST_SNR = {"A": 0.3, "B": 0.2}  # but so may one that the coherent detector has read under cyclic noise
 _CLEAN_ERROR_RATE = {"A": 0.04, "B": 0.15}  # below it, the code alone shows that the bits are right
 _LEAST_LEVEL = 0.005  # of the chirp's power; a modem sends its symbols at about half
-_HEADER_PASSES = 6
+_HEADER_PASSES = 8
 _DOUBTFUL_SNR = 3.0
 
 
@@ -49,6 +50,11 @@ class DecodedHeader:
     offset: float  # the frequency error that is to be taken out
     conventions: Conventions
     needs_crc: bool = False  # it was found among many readings, so only the MAC's check can vouch for it
+
+    @property
+    def fits_poorly(self) -> bool:
+        """Then it counts only if its payload passes the MAC's check."""
+        return self.line.snr < _SURE_SNR[self.header.phy_type.name]
 
 
 class _Received(NamedTuple):
@@ -138,11 +144,12 @@ class HeaderReader:
             anchors = np.zeros((phy_type.header_symbols, CARRIERS), np.complex64)
             anchors[:, fec.HEADER_PILOTS] = EIGHTHS[fec.pilot_phases(conventions.pilot_pn, phy_type)[0]]
             gain = self._chirp_gain(chirps, conventions.sweep(phy_type.name))
-            passes = self._detector(received, gain, anchors, noise_profile).passes(
-                fec.header_chain(conventions, phy_type), anchors
+            detector, chain = (
+                self._detector(received, gain, anchors, noise_profile),
+                fec.header_chain(conventions, phy_type),
             )
-            for bits in islice(passes, _HEADER_PASSES):
-                if _is_settled(result := self._decode(received, conventions, bits)):
+            for llrs in islice(detector.passes(chain, anchors), _HEADER_PASSES):
+                if _is_settled(result := self._decode(received, conventions, chain.decide(llrs))):
                     return result
         return None
 
@@ -186,6 +193,7 @@ class HeaderReader:
     ) -> DecodedHeader | Failure:
         """With the differential detector's bits, unless others are given."""
         chain = fec.header_chain(conventions, received.phy_type)
+        least_snr = _SURE_SNR if bits is None else _LEAST_SNR
         bits, differentials, wrong = chain.read(received.channel_llrs, bits)
         header = phy_header.unpack(bits, conventions, received.phy_type)
         if isinstance(header, Failure):
@@ -196,7 +204,7 @@ class HeaderReader:
         if line.snr < _DOUBTFUL_SNR:
             line, conventions = self._with_other_pilots(received, line, differentials, conventions)
         offset, line = correct_frequency(line, received.samples, self._phase_correction)
-        if line.snr < _LEAST_SNR[received.phy_type.name]:
+        if line.snr < least_snr[received.phy_type.name]:
             return Failure.HEADER_CRC
         return DecodedHeader(header, line, bits, wrong, offset, conventions)
 
@@ -220,5 +228,6 @@ def _is_silence(decoded: DecodedHeader, chirps: Array | None) -> bool:
     """Silence decodes to a header of zeros, whose CRC passes."""
     if not decoded.header.symbols and not any(decoded.header.pdu_start):
         return True
-    level = float(np.vdot(decoded.line.gain, decoded.line.gain).real)
-    return chirps is not None and level * len(chirps) < _LEAST_LEVEL * float(np.vdot(chirps, chirps).real)
+    if chirps is None or not decoded.bit_errors:  # no other word of the code comes by chance
+        return False
+    return bool(power(decoded.line.gain).sum() < _LEAST_LEVEL * power(chirps).mean())

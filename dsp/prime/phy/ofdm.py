@@ -8,10 +8,11 @@ import numpy as np
 from gridsniff.dsp.blocks import fft, ofdm
 from gridsniff.dsp.blocks.phasors import phasors
 from gridsniff.dsp.jit import kernel
-from gridsniff.dsp.prime.phy.params import CARRIERS, FFT_SIZE, OFFSETS, SYMBOL, TYPE_B
+from gridsniff.dsp.prime.phy.params import CARRIERS, FFT_SIZE, SYMBOL, TYPE_B
 from gridsniff.dsp.stream import Array
 
 _IMPULSE = 9.0  # times the usual power; OFDM's own peaks stay below it
+_SIDE = CARRIERS // 2
 _TWIDDLES = fft.twiddles(FFT_SIZE)
 _NO_CORRECTION = np.ones((TYPE_B.max_symbols, 1), np.complex64)
 _FROM_MIDDLE = (np.arange(FFT_SIZE) - FFT_SIZE / 2) / SYMBOL
@@ -30,7 +31,7 @@ def _carriers(samples: Array, phase_correction: Array, offset: float, period: in
     for symbol in range(len(starts)):
         starts[symbol] = symbol * period
     window = phasors(offset * FFT_SIZE / 2 / SYMBOL, -offset / SYMBOL, FFT_SIZE)
-    carriers = ofdm.demodulate(samples, starts, window, _TWIDDLES, -(CARRIERS // 2), CARRIERS, _IMPULSE)
+    carriers = ofdm.demodulate(samples, starts, window, _TWIDDLES, -_SIDE, CARRIERS, _IMPULSE)
     for symbol in range(len(starts)):
         factor = phase_correction[symbol, 0] * np.float32(1 / FFT_SIZE)
         for k in range(CARRIERS):
@@ -50,11 +51,12 @@ def blanked_carriers(windows: Array) -> Array:
 
 def spectra(windows: Array) -> Array:
     """The same with no blanking."""
-    return fft.transform(windows, fft.flat(FFT_SIZE, 1 / FFT_SIZE)).take(OFFSETS, axis=-1)
+    full = fft.transform(windows, fft.flat(FFT_SIZE, 1 / FFT_SIZE))
+    return np.concatenate((full[..., -_SIDE:], full[..., : _SIDE + 1]), axis=-1)
 
 
 def waveforms(carriers: Array) -> Array:
     """The inverse of `spectra`."""
     full = np.zeros((len(carriers), FFT_SIZE), np.complex64)
-    full[:, OFFSETS] = carriers
+    full[:, -_SIDE:], full[:, : _SIDE + 1] = carriers[:, :_SIDE], carriers[:, _SIDE:]
     return fft.transform(full, fft.flat(FFT_SIZE), inverse=True)

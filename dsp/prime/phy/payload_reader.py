@@ -1,4 +1,4 @@
-"""Reads the payload that a header announced: differentially, and coherently where that may help."""
+"""Reads the payload that a header announced: differentially, then coherently, then from a list of likely readings."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridsniff.dsp.coding import list_viterbi
 from gridsniff.dsp.line.budget import Budget
 from gridsniff.dsp.line.carriers import is_silent
 from gridsniff.dsp.line.result import Failure
@@ -23,6 +24,7 @@ from gridsniff.dsp.stream import Array, Fields
 Check = Callable[[bytes], bool | None]
 
 _CODED_PASSES, _UNCODED_PASSES, _OVERLAPPED_PASSES = 8, 4, 2
+_LIST_PATHS = 512  # each passes the CRC-32 by chance once in 4e9
 _SAFE_MARGIN = 10 ** (3 / 10)
 _SURE_ODDS = 8.0  # a logarithm
 _HEADER_BITS = len(fec.HEADER_DATA)  # coded, in a symbol
@@ -56,10 +58,9 @@ class _Received(NamedTuple):
     error: float  # the differential reading's
 
 
-def _pdu(header: phy_header.Header, bits: Array) -> bytes:
+def _pdu(header: phy_header.Header, octets: Array) -> bytes:
     """A code's flushing byte is the last."""
-    data = np.packbits(bits).tobytes()
-    return header.pdu_start + (data[:-1] if header.scheme.coded else data)
+    return header.pdu_start + octets.tobytes()[: -1 if header.scheme.coded else None]
 
 
 def _is_doubtful(header: phy_header.Header, measured: quality.Quality, crc_ok: bool | None) -> bool:
@@ -96,7 +97,7 @@ class PayloadReader:
         differentials, channel_llrs = demod.detect_payload(own, line.gain, phases_of, noise_profile, payload.bits)
         channel_llrs = np.sign(channel_llrs) if self._method.hard_decisions else channel_llrs
         (bits, decided, wrong), passes = payload.read(channel_llrs), 0
-        pdu, measured = _pdu(header, bits), quality.measure(line, own, differentials, decided)
+        pdu, measured = _pdu(header, np.packbits(bits)), quality.measure(line, own, differentials, decided)
         crc_ok = check(pdu) if header.symbols else None
         if header.symbols and not crc_ok and is_silent(own, line.gain):
             return Failure.NO_PAYLOAD
@@ -106,7 +107,7 @@ class PayloadReader:
             )
             better, passes, crc_ok = self._coherently(received, check, crc_ok, overlapped)
             if better is not None:
-                pdu, (bits, decided, wrong) = _pdu(header, better), payload.read(channel_llrs, better)
+                pdu, (bits, decided, wrong) = _pdu(header, np.packbits(better)), payload.read(channel_llrs, better)
                 measured = quality.measure(line, own, differentials, decided)
         if stages is not None and header.symbols:
             stages.update(
@@ -133,7 +134,7 @@ class PayloadReader:
         return bits, passes, crc_ok
 
     def _detectors(self, received: _Received) -> Iterator[CoherentDetector]:
-        """One for a steady common phase and one for a random one: the likelier first."""
+        """One for a steady common phase or one for a random one; in doubt both, the likelier first."""
         decoded, payload, samples, carriers, noise_profile, _ = received
         line = decoded.line
 
@@ -162,7 +163,8 @@ class PayloadReader:
             free = Drift(len(windows), self._center_bin, None)
             free.rotate_by(0, line.phases)
             yield acquired(free)
-        if odds <= 0:  # an impulse in one symbol can make a steady phase look random
+        # An impulse can make a steady phase look random. Only an uncoded frame minds the little that this costs.
+        if odds <= 0 and (odds > -_SURE_ODDS or not payload.coded):
             yield steady
 
     def _iterate(
@@ -170,15 +172,21 @@ class PayloadReader:
     ) -> tuple[Array | None, int, bool | None]:
         """Run coherent passes until the check holds or the bits settle. No bits means: keep the differential result."""
         bits: Array | None = None
-        payload, passes, crc_ok = received.payload, 0, None
-        results = detector.passes(payload)
+        header, payload, passes, crc_ok = received.decoded.header, received.payload, 0, None
+        results, evidence = detector.passes(payload), np.zeros(payload.used_coded_bits, np.float32)
         while passes < most and self._budget.afford(payload.symbols):
             passes += 1
-            previous, bits = bits, next(results)
-            if crc_ok := check(_pdu(received.decoded.header, bits)):
+            evidence += (llrs := next(results))
+            previous, bits = bits, payload.decide(llrs)
+            if crc_ok := check(_pdu(header, np.packbits(bits))):
                 return bits, passes, crc_ok
             if crc_ok is None and previous is not None and np.array_equal(bits, previous):
                 break
+        if crc_ok is False and payload.coded and passes > _OVERLAPPED_PASSES:
+            # CRC-aided list decoding. The passes swing between readings, and their sum is steadier than the last.
+            for octets in np.packbits(list_viterbi.decode(evidence, _LIST_PATHS), axis=1):
+                if check(_pdu(header, octets)):
+                    return np.unpackbits(octets), passes, True
         # With no check to ask, trust the coherent model only if it explains the frame about as well.
         unexplained = float((detector.noise / (power(detector.gain) + TINY)).mean())
         return (bits if unexplained < 2 * received.error else None), passes, crc_ok

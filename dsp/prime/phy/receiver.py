@@ -39,7 +39,7 @@ from gridsniff.dsp.stream import Array, Fields
 
 Result = RxResult[DecodedHeader, Frame]
 
-CHUNK = 16 * tones.HOP  # about so much is worked on at once
+CHUNK = 18 * tones.HOP  # about so much is worked on at once
 _MARGIN = 10 * CHIRP
 _PEAKED = 2.0  # a carrier's noise over the mean, as under a tone that is too weak to cut out
 _SEARCH_EFFORT = 0.25  # some 50 type A headers a second, whatever `effort` is: a deaf sniffer is of no use
@@ -69,7 +69,7 @@ class Receiver:
         chunk: int = CHUNK,
     ) -> None:
         self._demodulator, self._noise, self._check, self._tapped = demodulator, demodulator.noise, check, tapped
-        self._input = NoiseRemover(tones.ToneRemover(look_every=1), PeriodicRemover(RATE_HZ, BAND_HZ), chunk, _MARGIN)
+        self._input = NoiseRemover(tones.ToneRemover(), PeriodicRemover(RATE_HZ, BAND_HZ), chunk, _MARGIN)
         self._line = self._input.line
         self._finder = PreambleFinder(self._line)
         self._canceller = Canceller(self._line, demodulator.cancellations, demodulator.channel_number)
@@ -121,11 +121,13 @@ class Receiver:
         if not isinstance(samples, Failure):
             chirps = self._line.read(preamble.position, phy_type.chirps * CHIRP) if is_sure else None
             header = self._demodulator.headers.read(preamble, chirps, samples, self._noise.profile, stages)
-        if isinstance(header, DecodedHeader):
+        if isinstance(header, DecodedHeader) and not (header.fits_poorly and self._type_b_after(preamble)):
             self._header = header, stages
             return True
         self._waiting.popleft()
-        if not self._leads_type_b(preamble) and is_sure:  # a frame's own symbols now and then resemble a faint chirp
+        if later := self._type_b_after(preamble):
+            self._waiting = deque([replace(later, lead=preamble), *(one for one in self._waiting if one is not later)])
+        elif is_sure and isinstance(header, Failure):  # a frame's own symbols now and then resemble a faint chirp
             self._add_pending(preamble, None, header, stages)
         return True
 
@@ -137,13 +139,17 @@ class Receiver:
         self._waiting.popleft()
         self._header = None
         outcome: Frame | Failure = Failure.CUT
+        all_stages = stages and stages.copy()
         if not isinstance(samples, Failure):
             later = self._waiting[0] if self._waiting else None
             overlapped = later is not None and later.position < end - GUARD and later.score > 2 * SURELY_A_CHIRP
             outcome = self._demodulator.payloads.read(
-                header, samples, self._noise.profile, self._check, stages, overlapped
+                header, samples, self._noise.profile, self._check, all_stages, overlapped
             )
-        self._add_pending(preamble, header, outcome, stages)
+        if (isinstance(outcome, Frame) and outcome.crc_ok) or not header.fits_poorly:
+            self._add_pending(preamble, header, outcome, all_stages)
+        else:
+            self._add_pending(preamble, None, Failure.HEADER_CRC, stages)
         return True
 
     def _cancel(self, pending: PendingFrame) -> bool:
@@ -171,15 +177,12 @@ class Receiver:
         samples = self._line.read(start, count * SYMBOL)
         return samples if len(samples) == count * SYMBOL else None
 
-    def _leads_type_b(self, preamble: Preamble) -> bool:
-        """Whether a type B frame follows as in a BC. The timing tells, where the type A header is too weak to read."""
+    def _type_b_after(self, preamble: Preamble) -> Preamble | None:
+        """One that follows as in a BC. The timing tells, where the type A header is too weak to read."""
         for later in self._waiting if preamble.phy_type is TYPE_A else ():
             if later.phy_type is TYPE_B and abs(later.position - preamble.position - BC_LEAD) <= 2 * GUARD:
-                self._waiting = deque(
-                    [replace(later, lead=preamble), *(one for one in self._waiting if one is not later)]
-                )
-                return True
-        return False
+                return later
+        return None
 
     def _add_pending(
         self, preamble: Preamble, header: DecodedHeader | None, outcome: Frame | Failure, stages: Fields | None
