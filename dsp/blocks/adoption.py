@@ -63,10 +63,6 @@ class Adoption(Generic[Set]):
     def trusted(self, kind: str) -> list[Set]:
         return self._held[kind] or [self._first[kind]]
 
-    def only(self, kind: str) -> Set | None:
-        """The confirmed set, if there is just one."""
-        return held[0] if len(held := self._held[kind]) == 1 else None
-
     def holds(self, kind: str, conventions: Set) -> bool:
         return conventions in self._held[kind]
 

@@ -34,7 +34,7 @@ def _errors(symbols: Array, quadrature: bool) -> tuple[float, float, float, floa
 
 @kernel
 def _follow(samples: Array, table: Array, state: Array, quadrature: bool, symbols: Array, history: Array) -> int:
-    phases, end = len(table) - 1, len(samples) - table.shape[1] // 2
+    phases, end = len(table) - 1, (len(samples) - table.shape[1]) // 2
     position, period, phase, turn, gain = state[POSITION], state[PERIOD], state[PHASE], state[TURN], state[GAIN]
     for group in range(len(history)):
         if position + GROUP * period >= end or position < 0:
@@ -78,7 +78,7 @@ class Loops:
         symbols, history = np.empty(1 + most * GROUP, np.complex64), np.empty((most, len(self._state)))
         symbols[0] = self._last
         self._state[POSITION] -= start
-        groups = _follow(samples, self._table, self._state, self._quadrature, symbols, history)
+        groups = _follow(samples.view(np.float32), self._table, self._state, self._quadrature, symbols, history)
         self._state[POSITION] += start
         history[:groups, POSITION] += start + self._before
         self._last = symbols[groups * GROUP]

@@ -7,13 +7,9 @@ from gridsniff.dsp.jit.lanes import LANES, filled, load, power, total, where_abo
 from gridsniff.dsp.stream import Array
 
 
-@kernel
 def mean_power(rows: Array) -> Array:
     """Of each column."""
-    means, share = np.zeros(rows.shape[1], np.float32), np.float32(1 / len(rows))
-    for row in range(len(rows)):
-        for k in range(len(means)):
-            means[k] += (rows[row, k].real ** 2 + rows[row, k].imag ** 2) * share
+    means: Array = (rows.real**2 + rows.imag**2).sum(axis=0) / len(rows)
     return means
 
 

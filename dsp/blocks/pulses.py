@@ -53,4 +53,4 @@ def shaped(chunks: Iterable[Array], samples_per_symbol: int, rolloff: float, spa
     for symbols in chain(chunks, [np.zeros(span)]):
         joined = np.concatenate((held, symbols, np.zeros(TAP_MULTIPLE)), dtype=np.complex64)
         held = joined[len(symbols) : len(symbols) + span]
-        yield _shape(joined, table, len(symbols)).ravel()
+        yield _shape(joined.view(np.float32), table, len(symbols)).ravel()

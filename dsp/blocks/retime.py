@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from gridsniff.dsp.blocks.copies import zero_padded
 from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.jit.lanes import LANES, filled, load, store
 from gridsniff.dsp.stream import Array
@@ -30,13 +29,8 @@ def _delay_runs(padded: Array, table: Array, start: float, step: float, runs: in
     for run in range(runs):
         position = start + (run + 0.5) * _RUN * step - _RUN / 2
         whole = math.floor(position)
-        phase, a, b, c, d = (
-            math.floor((position - whole) * _PHASES + 0.5),
-            filled(0.0),
-            filled(0.0),
-            filled(0.0),
-            filled(0.0),
-        )
+        phase = math.floor((position - whole) * _PHASES + 0.5)
+        a = b = c = d = filled(0.0)
         for tap in range(_TAPS):
             place, weight = whole + tap, table[phase, tap]
             a, b = a + load(padded, place) * weight, b + load(padded, place + LANES) * weight
@@ -49,5 +43,6 @@ def _delay_runs(padded: Array, table: Array, start: float, step: float, runs: in
 def retime(samples: Array, start: float, step: float, count: int, gain: float = 1.0) -> Array:
     """The signal at start + n step, for a start from 0 on and a step within 0.1 % of 1. Beyond its ends it is zero."""
     runs = -(-count // _RUN)
-    padded = zero_padded(samples, _TAPS // 2, max(len(samples), round(start + runs * _RUN * step)) + 2 * _TAPS, gain)
+    padded = np.zeros(max(len(samples), round(start + runs * _RUN * step)) + 2 * _TAPS, np.float32)
+    np.multiply(samples, np.float32(gain), out=padded[_TAPS // 2 :][: len(samples)])
     return _delay_runs(padded, _TABLE, start + 1, step, runs)[:count]

@@ -91,7 +91,7 @@ def _spectrum(two_hops: Array) -> Array:
 
 
 class ToneRemover:
-    """Returns whole hops, one hop late."""
+    """Finishes whole hops, one hop late."""
 
     def __init__(self, most: int = _SIZE) -> None:
         """More than `most` tones at once are taken for a signal's own carriers, and left alone."""
@@ -107,10 +107,6 @@ class ToneRemover:
     def is_busy(self) -> bool:
         return self._busy > 0
 
-    @property
-    def held(self) -> int:
-        return len(self._held)
-
     def _looks(self, hops: Array) -> list[Array]:
         """The spectrum of each two hops; or none, if the last two show no tone."""
         self._busy, self._calls = max(0, self._busy - 1), self._calls + 1
@@ -122,9 +118,8 @@ class ToneRemover:
             return [*(_spectrum(hops[n : n + 2]) for n in range(len(hops) - 2)), last]
         return []
 
-    def clean(self, joined: Array) -> int:
-        """In place, on new samples behind a gap of `held`. Returns how many from the start are finished."""
-        joined[: len(self._held)] = self._held
+    def _clean(self, joined: Array) -> int:
+        """In place, on the held samples and the new ones. Returns how many from the start are finished."""
         whole = len(joined) - len(joined) % HOP
         hops = joined[:whole].reshape(-1, HOP)
         self._held = joined[whole - HOP :].copy()
@@ -142,22 +137,12 @@ class ToneRemover:
                 self._held_tones = found[1] if n == len(looks) - 1 else None
         return whole - HOP
 
-    def process(self, samples: Array) -> Array:
-        """What does not fill a hop waits for the next call."""
-        joined = np.concatenate((self._held, samples), dtype=np.complex64)
-        return joined[: self.clean(joined)]
-
     def onto(self, buffer: SampleBuffer, *pieces: Array) -> int:
-        """The same, with one copy less, and without the hop of zeros that comes first. Returns the count that was added."""
+        """Adds the finished samples to the buffer, and returns their count."""
         room = buffer.spare(len(self._held) + sum(map(len, pieces)))
-        np.concatenate(pieces, out=room[len(self._held) :])
-        count = self.clean(room)
-        if count and self._is_first:
+        np.concatenate((self._held, *pieces), out=room)
+        count = self._clean(room)
+        if count and self._is_first:  # the hop of zeros that was held at first
             room[:-HOP], count, self._is_first = room[HOP:], count - HOP, False
         buffer.claim(count)
         return count
-
-    def flush(self) -> Array:
-        """All that is still held."""
-        count = len(self._held)
-        return self.process(np.zeros(-count % HOP + HOP, np.complex64))[:count]

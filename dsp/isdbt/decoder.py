@@ -45,14 +45,13 @@ class IsdbtDecoder(SlicedDecoder):
         require_cover(first.rate_hz, first.center_hz if first.is_complex else None)
         # Announced with the next samples: at the end of a file, the lock was not lost.
         self._pending_events = self._drop("samples were lost") if self._reception else []
-        self._resampler = Resampler(first.rate_hz, RATE_HZ, _PASS_HZ, is_sliced=True)
+        self._resampler = Resampler(first.rate_hz, RATE_HZ, _PASS_HZ)
         self._buffer, self._start_s, self._level_unit = SampleBuffer(), first.offset_s, "dB" + first.unit
-        self._tones = tones.ToneRemover()
-        self._buffer.start = -tones.HOP  # the tone remover's delay
+        self._tones, self._count = tones.ToneRemover(), 0
 
     @property
     def _now_s(self) -> float:
-        return self._start_s + max(0, self._buffer.start) / RATE_HZ
+        return self._start_s + self._buffer.start / RATE_HZ
 
     @property
     def has_signal(self) -> bool:
@@ -66,18 +65,15 @@ class IsdbtDecoder(SlicedDecoder):
         return Record("event", self._now_s, {"event": name, **details})
 
     def _process(self, samples: Array) -> list[Record]:
-        # Each step works in place in the buffer, as a copy costs about as much as a step.
-        held = self._tones.held
-        room = self._buffer.spare(held + self._resampler.count_for(len(samples)))
-        _remove_dc(self._resampler.process(samples, into=room[held:]))
-        self._buffer.claim(self._tones.clean(room))
-        self._buffer.drop_before(0)
+        _remove_dc(resampled := self._resampler.process(samples))
+        self._count += len(resampled)
+        self._tones.onto(self._buffer, resampled)
         events, self._pending_events = self._pending_events, []
         return events + self._run(last=False)
 
     def _finish(self) -> list[Record]:
-        self._buffer.append(self._tones.flush())
-        self._buffer.drop_before(0)
+        self._tones.onto(self._buffer, np.zeros(2 * tones.HOP, np.complex64))
+        self._buffer.claim(self._count - self._buffer.end)  # gives back the zeros that pushed the last samples through
         return self._run(last=True)
 
     def _search(self) -> Reception | None:

@@ -12,7 +12,6 @@ from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
 _LONGEST_BIT_DELAY = 120  # carriers
-_AT_ONCE = 8  # look-ups, of which a symbol has a multiple
 
 
 @kernel
@@ -26,9 +25,8 @@ def _gather(soft: Array, first: int, ring: Array, lags: Array, places: Array, co
             for n in range(len(part)):
                 target[n] = part[n]
         own, row = lags[first + symbol & 3], coded[symbol]
-        for run in range(0, len(places), _AT_ONCE):
-            for n in range(_AT_ONCE):
-                row[places[np.uint64(run + n)]] = ring[start - own[np.uint64(run + n)] & mask]
+        for n in range(len(places)):
+            row[places[n]] = ring[start - own[n] & mask]
 
 
 class Deinterleaver:

@@ -39,25 +39,6 @@ def _demap(carriers: Array, gains: Array, weights: Array, soft: Array, errors: A
                 error[k] += min(distance * distance, np.float32(100))
 
 
-@kernel
-def _weights(noise: Array, usual: float, full: float) -> Array:
-    """Less under an interferer."""
-    weights = np.empty(len(noise), np.float32)
-    for k in range(len(noise)):
-        weights[k] = full * usual / noise[k] if noise[k] > 2 * usual else full
-    return weights
-
-
-@kernel
-def _data_errors(by_pattern: Array, shares: Array, count: int) -> Array:
-    """Each carrier's mean over the symbols in which it holds data."""
-    means = np.zeros(by_pattern.shape[1], np.float64)
-    for pattern in range(4):
-        for k in range(len(means)):
-            means[k] += by_pattern[pattern, k] * shares[pattern, k] / count
-    return means
-
-
 @cache
 def _error_curve(bits: int) -> tuple[Array, Array]:
     """Noise powers, and the smaller error to the nearest point that each shows."""
@@ -92,10 +73,13 @@ class Demapper:
         # Slowly, so that a fade's bits keep their low weight beside the others in the interleaver.
         self._strength += (float(strength.sum()) / count - self._strength) / min(self._batches, 8)
         usual = float(np.sort(self._noise[:count])[count // 2]) + 1e-30
-        weights = _weights(self._noise, usual, _TYPICAL_SOFT * self._bits**0.5 / (self._strength + 1e-30))
+        full = _TYPICAL_SOFT * self._bits**0.5 / (self._strength + 1e-30)
+        weights = (full * usual / np.where(self._noise > 2 * usual, self._noise, usual)).astype(
+            np.float32
+        )  # less under a tone
         soft = np.empty((len(carriers), self._bits, len(weights)), np.int8)
         _demap(carriers, gains, weights, soft, by_pattern := np.zeros((4, len(weights)), np.float32))
         noises, shown = _error_curve(self._bits)
-        errors = np.interp(_data_errors(by_pattern, self._pattern_shares, len(carriers)), shown, noises)
+        errors = np.interp((by_pattern * self._pattern_shares).sum(axis=0) / len(carriers), shown, noises)
         self._noise += (errors * strength - self._noise) / min(self._batches, 8)
         return soft, float(errors @ self._carrier_shares)

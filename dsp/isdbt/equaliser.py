@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from gridsniff.dsp.blocks import fft
 from gridsniff.dsp.blocks.power import mean_power
 from gridsniff.dsp.isdbt import wiener
 from gridsniff.dsp.isdbt.layout import PILOT_GAIN, Geometry
-from gridsniff.dsp.jit import kernel
 from gridsniff.dsp.stream import Array
 
 _GRID = 512
@@ -15,42 +13,10 @@ _INTERPOLATED_NOISE = 0.69  # of a pilot's, on average, after the straight line
 _UNSEEN = 1e-3  # the power allowed for an echo that is only now appearing, were it spread over all delays
 
 
-@kernel
-def _at_rows(rows: Array, every: int, width: int) -> Array:
-    """Every third carrier at the first symbol of rows from the second on; a row's pilots are spread over its four symbols."""
-    result = np.zeros(((len(rows) + every - 2) // every, width), np.complex64)
-    for n in range(len(result)):
-        before, after = rows[n * every], rows[n * every + 1]
-        for k in range(len(before)):
-            result[n, k] = after[k] + (before[k] - after[k]) * (np.float32(np.int32(k) & 3) * np.float32(0.25))
+def _at_rows(rows: Array) -> Array:
+    """Every third carrier at the first symbol of each row but the first; a row's pilots are spread over its four symbols."""
+    result: Array = rows[1:] + (rows[:-1] - rows[1:]) * (np.arange(rows.shape[1], dtype=np.float32) % 4 / 4)
     return result
-
-
-@kernel
-def _find_paths(profile: Array, least: float, delays: Array, expected: Array) -> tuple[Array, float, float]:
-    """Each delay's share of the power above `least`; the middle of the strong ones; and the share that was not expected."""
-    paths, whole, highest = np.empty(len(profile), np.float64), 0.0, 0.0
-    for n in range(len(paths)):
-        paths[n] = (profile[n] if profile[n] > least else 0.0) + 1e-30
-        whole, highest = whole + paths[n], max(highest, paths[n])
-    earliest, latest, unexpected = np.inf, -np.inf, 0.0
-    for n in range(len(paths)):
-        if paths[n] > 0.02 * highest:
-            earliest, latest = min(earliest, delays[n]), max(latest, delays[n])
-        paths[n] /= whole
-        unexpected += paths[n] if expected[n] < paths[n] / 8 else 0.0
-    return paths, (earliest + latest) / 2, unexpected
-
-
-@kernel
-def _bend(rows: Array) -> float:
-    """The mean power of what a straight line through its neighbours leaves of each pilot."""
-    whole = np.float32(0)
-    for row in range(1, len(rows) - 1):
-        for k in range(rows.shape[1]):
-            miss = rows[row, k] - (rows[row - 1, k] + rows[row + 1, k]) * np.float32(0.5)
-            whole += miss.real**2 + miss.imag**2
-    return float(whole / ((len(rows) - 2) * rows.shape[1]))
 
 
 def by_symbol(gains: Array) -> Array:
@@ -64,8 +30,7 @@ class Equaliser:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
         self._held: Array = np.empty((0, geometry.carriers // 3), np.complex64)
-        self._taper = np.zeros(_GRID, np.float32)
-        self._taper[: geometry.carriers // 3] = np.hanning(geometry.carriers // 3 + 2)[1:-1]
+        self._taper = np.hanning(geometry.carriers // 3 + 2)[1:-1].astype(np.float32)
         self._noise_gain = _INTERPOLATED_NOISE * float(self._taper @ self._taper)
         self._delays = np.fft.fftfreq(_GRID) * geometry.fft_size / 3  # in samples
         self._profile: Array = np.zeros(_GRID, np.float32)
@@ -77,13 +42,17 @@ class Equaliser:
 
     def learn(self, rows: Array) -> None:
         """Update the noise and the echoes."""
-        pilot_noise = _bend(rows) / 1.5 + 1e-30
+        # What a straight line through its neighbours leaves of a pilot has one and a half times its noise.
+        pilot_noise = float(mean_power(rows[1:-1] - (rows[:-2] + rows[2:]) / 2).mean()) / 1.5 + 1e-30
         self.noise = pilot_noise * PILOT_GAIN**2
-        profile = mean_power(fft.transform(_at_rows(rows, 2, _GRID), self._taper, inverse=True))
+        profile = mean_power(np.fft.ifft(_at_rows(rows)[::2] * self._taper, _GRID, norm="forward"))
         self._batches += 1
         self._profile += (profile - self._profile) / min(self._batches, 4)
         (expected, old_share), least = self._designed_for, 3 * self._noise_gain * pilot_noise
-        paths, self.delay, unexpected = _find_paths(self._profile, least, self._delays, expected)
+        paths = np.where(self._profile > least, self._profile, 0).astype(float) + 1e-30
+        paths /= paths.sum()
+        strong = self._delays[paths > 0.02 * paths.max()]
+        self.delay, unexpected = float(strong.min() + strong.max()) / 2, paths[expected < paths / 8].sum()
         signal = max(float(np.vdot(rows, rows).real) / rows.size - pilot_noise, 0.1 * pilot_noise)
         noise_share = _INTERPOLATED_NOISE * pilot_noise / signal + 1e-5
         # A path where the filter expects none is what hurts, however weak; the design is costly, so wait for one.
@@ -109,5 +78,5 @@ class Equaliser:
         joined = np.concatenate((self._held, rows))
         self._held = joined[-2:]
         inward, outward = self._filter = self._filter or self._design(*self._designed_for)
-        gains: Array = _at_rows(joined, 1, joined.shape[1]) @ inward @ outward
+        gains: Array = _at_rows(joined) @ inward @ outward
         return gains

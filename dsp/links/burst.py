@@ -9,7 +9,7 @@ import numpy as np
 
 from gridsniff.dsp.blocks import loops, preamble_search
 from gridsniff.dsp.blocks.buffer import SampleBuffer
-from gridsniff.dsp.blocks.copies import less_mean
+from gridsniff.dsp.blocks.dc import less_mean
 from gridsniff.dsp.blocks.mixer import Mixer
 from gridsniff.dsp.blocks.pulses import pulse_taps
 from gridsniff.dsp.blocks.slicer import SlicedDecoder

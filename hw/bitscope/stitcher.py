@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridsniff.dsp.blocks.copies import centred
 from gridsniff.dsp.blocks.retime import retime
 from gridsniff.dsp.blocks.upsampler import upsampled
 from gridsniff.dsp.stream import Array, SampleBlock
@@ -23,11 +22,12 @@ _FADE = np.linspace(0, 1, 32, dtype=np.float32)
 
 def to_volts(samples: Samples, offset_v: float, weight: float) -> tuple[Array, float]:
     """Less the scope's offset, which is returned too, after these samples have had their `weight` in it."""
-    if not samples.volts:
-        return centred(np.frombuffer(samples.codes, np.uint8), 127.5, samples.span_v / 256, offset_v, weight)
-    volts = np.frombuffer(samples.volts, np.float64)
-    offset_v += (float(volts.mean()) - offset_v) * weight
-    return (volts - offset_v).astype(np.float32), offset_v
+    if samples.volts:
+        volts = np.frombuffer(samples.volts, np.float64).astype(np.float32)
+    else:
+        volts = (np.frombuffer(samples.codes, np.uint8) - np.float32(127.5)) * np.float32(samples.span_v / 256)
+    offset_v += (float(volts.sum()) / len(volts) - offset_v) * weight
+    return volts - np.float32(offset_v), offset_v
 
 
 def warm_up() -> None:

@@ -11,7 +11,7 @@ KERNELS = {
     "coding.viterbi": ("_forward_in_halves",),
     "coding.bcjr": ("_forward", "_backward"),
     "blocks.fft": ("_transform",),
-    "blocks.resampler": ("_interpolate", "_interpolate_in_step"),
+    "blocks.resampler": ("_interpolate",),
     "blocks.mixer": ("_mix",),
     "blocks.tones": ("_mark_tones",),
     "blocks.correlator": ("_phase_powers",),

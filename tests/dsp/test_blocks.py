@@ -3,7 +3,7 @@ import pytest
 
 from gridsniff.dsp.blocks import correlator, fft
 from gridsniff.dsp.blocks.buffer import SampleBuffer
-from gridsniff.dsp.blocks.copies import centred, less_mean, zero_padded
+from gridsniff.dsp.blocks.dc import less_mean
 from gridsniff.dsp.blocks.decimator import RealDecimator
 from gridsniff.dsp.blocks.impairments import gaussian
 from gridsniff.dsp.blocks.impulses import blanked
@@ -49,19 +49,18 @@ def test_resampler_gives_the_same_however_its_input_is_cut(rate, size):
 
 
 @pytest.mark.parametrize("rate", [0.96e6, 1e6, 1e8 / 99, 1.032e6])
-@pytest.mark.parametrize("is_sliced", [False, True])
-def test_the_short_filter_keeps_the_band_with_no_delay(rate, is_sliced):
-    result = in_pieces(Resampler(rate, 64e6 / 63, 240e3, is_sliced=is_sliced), tone(214e3 / rate, 5003), 1001)
+def test_the_short_filter_keeps_the_band_with_no_delay(rate):
+    result = in_pieces(Resampler(rate, 64e6 / 63, 240e3), tone(214e3 / rate, 5003), 1001)
     assert np.abs(result - tone(214e3 * 63 / 64e6, len(result)))[10:-10].max() < 5e-3
 
 
-def test_a_tape_never_writes_over_what_it_has_handed_out():
-    tape, taken = SampleBuffer(np.int64), []
+def test_a_buffer_never_writes_over_what_it_has_handed_out():
+    buffer, taken = SampleBuffer(np.int64), []
     for start in range(0, 700, 7):
-        tape.spare(9)[:] = np.arange(start, start + 9)
-        tape.claim(7)
-        taken.append(tape.take(5))
-    assert np.concatenate((*taken, tape.data)).tolist() == list(range(700)) and tape.end == 700
+        buffer.spare(9)[:] = np.arange(start, start + 9)
+        buffer.claim(7)
+        taken.append(buffer.take(5))
+    assert np.concatenate((*taken, buffer.data)).tolist() == list(range(700)) and buffer.end == 700
 
 
 def test_idle_cells_equal_their_twin():
@@ -86,17 +85,10 @@ def test_upsampling_is_accurate_near_nyquist(inputs, count):
     assert upsampled(np.ones(1, np.float32), inputs) == pytest.approx([1], abs=1e-3)
 
 
-def test_the_copies_equal_their_twins():
+def test_the_running_mean_equals_its_twin():
     samples, result = gaussian(np.random.default_rng(1), 37, True) + np.complex64(2j), np.empty(37, np.complex64)
     mean = less_mean(samples, 1 + 0j, 0.25, result)
     assert mean == pytest.approx(0.75 + 0.25 * samples.mean()) and result == pytest.approx(samples - mean, abs=1e-6)
-    codes = np.frombuffer(np.random.default_rng(0).bytes(1001), np.uint8)
-    volts = (codes - 127.5) * 0.02
-    values, offset = centred(codes, 127.5, 0.02, 0.3, 0.25)
-    assert offset == pytest.approx(0.75 * 0.3 + 0.25 * volts.mean()) and values == pytest.approx(
-        volts - offset, abs=1e-6
-    )
-    assert zero_padded(values, 5, 1020, 2.0).tolist() == np.pad(2 * values, (5, 14)).tolist()
 
 
 def test_retime_is_accurate_near_nyquist():
@@ -105,25 +97,26 @@ def test_retime_is_accurate_near_nyquist():
     assert np.abs(result - wave(0.37 + 1.0001 * np.arange(12000)))[64:].max() < 0.02
 
 
+def without_tones(samples, size=2 * HOP):
+    remover, buffer = ToneRemover(), SampleBuffer()
+    assert (
+        sum(remover.onto(buffer, samples[start : start + size]) for start in range(0, len(samples), size)) == buffer.end
+    )
+    return buffer.data
+
+
 def test_tone_remover_takes_the_tone_and_only_the_tone():
     noise = gaussian(np.random.default_rng(0), 16 * HOP, True)
-    assert (in_pieces(ToneRemover(), noise, 2 * HOP)[HOP:] == noise[:-HOP]).all()
-    cleaned = in_pieces(ToneRemover(), noise + 10 * tone(0.1234, len(noise)), 2 * HOP)[HOP:]
+    assert (without_tones(noise, 1500) == noise[:-HOP]).all()
+    cleaned = without_tones(noise + 10 * tone(0.1234, len(noise)))
     assert np.mean(np.abs(cleaned - noise[:-HOP])[2 * HOP :] ** 2) < 0.01
 
 
 def test_a_tone_that_swells_with_the_mains_goes_with_its_sidebands():
     noise = gaussian(np.random.default_rng(0), 16 * HOP, True)
     swelling = 0.4 * tone(0.1234, len(noise)) * (1 + 0.6 * tone(100 / 62_500, len(noise)).real)
-    cleaned = in_pieces(ToneRemover(), (noise + swelling).astype(np.complex64), 2 * HOP)[HOP:]
+    cleaned = without_tones((noise + swelling).astype(np.complex64))
     assert np.mean(np.abs(cleaned - noise[:-HOP])[2 * HOP :] ** 2) < 0.01  # the sidebands alone have 0.029
-
-
-def test_the_tone_remover_writes_the_same_onto_a_tape():
-    heard = gaussian(np.random.default_rng(0), 9 * HOP, True) + 10 * tone(0.1234, 9 * HOP)
-    remover, tape = ToneRemover(), SampleBuffer()
-    counts = [remover.onto(tape, *np.array_split(heard[start : start + 1500], 2)) for start in range(0, 9 * HOP, 1500)]
-    assert (tape.data == in_pieces(ToneRemover(), heard, 1500)[HOP:]).all() and sum(counts) == 8 * HOP
 
 
 def test_impulses_are_found_and_noise_is_spared():
