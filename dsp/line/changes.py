@@ -9,7 +9,7 @@ from gridsniff.dsp.units import decibels
 
 STAYS_HEIGHT, _COMES_HEIGHT = 2.0, 4.0
 _SAME_HZ = 700.0
-_COMES_AFTER, _GOES_AFTER = 2, 2  # readings
+_COMES_AFTER, _GOES_AFTER, _BURSTS_GO_AFTER = 2, 2, 8  # readings; weak bursts miss one now and then, by chance
 _MOST_SOURCES = 16
 _FLOOR_DB, _FLOOR_S = 4.0, 15.0
 
@@ -64,7 +64,10 @@ class Changes:
                     )
                 continue
             one.since_s, one.missed = one.since_s if one.missed else start_s, one.missed + 1
-            if one.missed >= _GOES_AFTER or one.seen < _COMES_AFTER:
+            if (
+                one.missed >= (_BURSTS_GO_AFTER if one.source.kind == "bursts" else _GOES_AFTER)
+                or one.seen < _COMES_AFTER
+            ):
                 self._interferers.remove(one)
                 if one.seen >= _COMES_AFTER:
                     events.append((one.since_s, _event("interferer_went", one.source, floor)))

@@ -132,21 +132,21 @@ def _swept(seen: Spectrogram, pattern: Array, is_usable: Array) -> tuple[list[So
     heights, bins = pattern / background * is_usable, np.arange(pattern.shape[1])
     peaks = heights.argmax(axis=1)
     away = np.abs(bins - peaks[:, None])
-    is_whole = ((away <= 1) <= is_usable).all(axis=1) & (peaks > 0) & (peaks < bins[-1])
-    steps = np.flatnonzero((heights.max(axis=1) > _RIDGE) & is_whole)
-    track_hz = _centroid(np.maximum(pattern - background, 0) * (away <= 2), seen.frequencies_hz)[steps]
+    steps = np.flatnonzero((heights.max(axis=1) > _RIDGE) & (peaks > 0) & (peaks < bins[-1]))
+    track_hz = _centroid(np.maximum(pattern - background, 0) * is_usable * (away <= 2), seen.frequencies_hz)
     if len(steps) >= _STEPS // 5:  # a point that is far from both of its neighbours is no part of a ridge
-        slopes = np.abs(track_hz - np.roll(track_hz, 1)) / ((steps - np.roll(steps, 1)) % _STEPS)
-        is_joined = np.minimum(slopes, np.roll(slopes, -1)) < 10e3
-        steps, track_hz = steps[is_joined], track_hz[is_joined]
-    visited = np.unique(np.rint(track_hz / 2e3))
+        slopes = np.abs(track_hz[steps] - np.roll(track_hz[steps], 1)) / ((steps - np.roll(steps, 1)) % _STEPS)
+        steps = steps[np.minimum(slopes, np.roll(slopes, -1)) < 10e3]
+    whole = steps[((away[steps] <= 1) <= is_usable).all(axis=1)]  # beside a comb's tooth, the ridge's place is unsure
+    visited, span_hz = np.unique(np.rint(track_hz[steps] / 2e3)), np.ptp(track_hz[steps]) if len(steps) else 0.0
     if (
         len(steps) < _STEPS // 5
-        or np.ptp(track_hz) < _LEAST_SWEEP_HZ
-        or len(visited) < min(10, np.ptp(track_hz) / 2.5e3)
+        or len(whole) < _STEPS // 8
+        or span_hz < _LEAST_SWEEP_HZ
+        or len(visited) < min(10, span_hz / 2.5e3)
     ):
         return [], np.zeros(pattern.shape, np.bool_)
-    low_hz, high_hz = _sweep_limits(steps, track_hz)
+    steps, (low_hz, high_hz) = whole, _sweep_limits(whole, track_hz[whole])
     excess = np.maximum(pattern - background, 0)[steps] * (away[steps] <= 3)
     is_hidden = not is_usable.all()  # then the steps that were seen stand for the others
     means = excess.sum(axis=0) / (len(steps) if is_hidden else _STEPS)
@@ -227,7 +227,8 @@ def analyse(seen: Spectrogram, tones: list[Tone]) -> Analysis | None:
     for one in sources:
         is_fixed &= clear_of([one.frequency_hz], one.figures["span_hz"] / 2 + 5e3)
     if found:
-        teeth_hz = [one.frequency_hz for one in find_comb(tones)[1]]
+        step_hz, teeth = find_comb(tones)  # it runs on beyond the finer spectrum
+        teeth_hz = np.arange(0, seen.frequencies_hz[-1] + step_hz, step_hz).tolist() if teeth else []
         swept, is_near_ridge = _swept(seen, pattern, is_fixed & clear_of(teeth_hz, 2.9e3))
         is_broadband = is_fixed & clear_of([one.frequency_hz for one in tones], 4.5e3) & ~is_near_ridge
         sources += swept + _cyclic(seen, pattern, floors, is_broadband)

@@ -18,7 +18,7 @@ from tests.support import VECTORS, json_lines, needs_vectors, noise
 
 @needs_vectors
 @pytest.mark.parametrize(
-    ("name", "least", "kinds"), [("swept", 16, {"swept"}), ("street", 16, {"comb", "cyclic", "bursts"})]
+    ("name", "least", "kinds"), [("swept", 16, {"swept"}), ("street", 16, {"comb", "swept", "cyclic", "bursts"})]
 )
 def test_the_outside_captures(name, least, kinds):
     decoder = PrimeDecoder()
@@ -73,6 +73,13 @@ def test_removal_does_not_depend_on_where_blocks_are_cut():
 def test_each_kind_is_named(signal, kind, seed):
     is_right, named = noise.named(signal, kind, seed)
     assert is_right, named
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_each_source_of_a_street_is_told_once_and_its_sweep_is_no_tone(seed):
+    records = noise.run("prime", [], noise.line("street", 25, (50.1, 59.9)[seed % 2]), 14, seed)[1]
+    told = [one.fields["interferer"]["kind"] for one in records if "interferer" in one.fields]
+    assert sorted(told) == ["bursts", "comb", "cyclic", "swept"]
 
 
 def test_a_source_that_comes_and_goes_raises_both_events_at_their_times():
