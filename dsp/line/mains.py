@@ -57,7 +57,7 @@ def _block_sums(values: Array, factors: Array, blocks: Array, count: int) -> Arr
 
 def _peak(values: Array, weights: Array, times_s: Array, nominal_hz: int) -> tuple[float, float]:
     """The periodogram's height over chance, and the mains frequency at which it is highest."""
-    values = values - (np.einsum("r,rk", weights, values) / weights.sum()).astype(np.float32)
+    values = np.subtract(values, np.einsum("r,rk", weights, values) / weights.sum(), dtype=np.float32, order="C")
     since_s = times_s - times_s[0]
     blocks = (since_s / _BLOCK_S).astype(np.int64)
     sums = _block_sums(values, weights * np.exp(-4j * np.pi * nominal_hz * since_s), blocks, blocks[-1] + 1)

@@ -22,11 +22,11 @@ def make_searcher(options: Options, live: bool) -> Decoder:
 
 
 def warm_up() -> None:
-    # Noisy enough to call for the coherent detector and the list decoder in a payload, and then for the first in a header.
+    # Noisy enough to call for the coherent detector in a payload, with its list and its search for tones; and in a header.
     sent = trial_traffic([SCHEMES["d8psk_cc"], SCHEMES["dqpsk"]], 2, 100, seed=0)
     for snr_db in (4.0, -2.0):
         decoder = PrimeDecoder(sna=[TEST_SNA.hex()])
-        run_briefly(decoder, line_samples(sent, impairments=Impairments(snr_db)), 250e3, 0.2)
+        run_briefly(decoder, line_samples(sent, impairments=Impairments(snr_db, tones=((70e3, -15),))), 250e3, 0.2)
     run_briefly(PrimeDecoder(), line_samples([], 192e3), 192e3, 0.0)  # other rates have a front end of their own
     run_briefly(PrimeDecoder(), line_samples([], impairments=UNSTEADY), 250e3, 0.6)
     look_for_others("prime")

@@ -7,6 +7,7 @@ from numba.core.dispatcher import Dispatcher
 from gridsniff.daemon.bench.headroom import decode_seconds, loads
 from gridsniff.daemon.signals.table import SIGNALS
 from gridsniff.dsp.blocks.streams import blocks_until
+from tests.support import noise
 
 
 def compiled():
@@ -21,3 +22,8 @@ for name, signal in SIGNALS.items():
         before = compiled()
         decode_seconds(name, blocks)
         print(load.name, sorted(compiled() - before), sep="\t")
+for name in ("prime", "g3"):
+    noise.run(name, [], noise.line(None, 20), 0.1)  # the simulator's own kernels
+    before = compiled()
+    noise.run(name, noise.traffic(name, 0, 0.03), noise.line("street", 17), 5)
+    print(f"{name}, on a street", sorted(compiled() - before), sep="\t")
