@@ -1,4 +1,4 @@
-"""Holds every change to what the two releases gave. The files in each folder were written by that commit."""
+"""Holds every change to what the releases gave. The files in each folder were written by that commit."""
 
 import json
 import re
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from gridsniff.daemon.history.database import Database
 from gridsniff.daemon.monitor.fleet import Fleet
 from gridsniff.daemon.monitor.logbook import Logbook
 from gridsniff.daemon.mqtt.settings import MqttSettings
@@ -18,11 +19,11 @@ from gridsniff.daemon.signals.table import DECODERS
 from gridsniff.dsp.prime.decoder import PrimeDecoder
 from gridsniff.hw.drivers import DRIVERS
 from tests.release import listing
-from tests.support import cli, json_lines, until, validate
+from tests.support import cli, json_lines, nights, until, validate
 from tests.support.node import Node
 
-RELEASES = FIRST, SECOND = [Path(__file__).with_name(commit) for commit in ("e61db7c", "2864a67")]
-each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+RELEASES = FIRST, SECOND, THIRD = [Path(__file__).with_name(commit) for commit in ("e61db7c", "2864a67", "f5d8ebc")]
+each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.name)
 
 
 def released(name):
@@ -37,6 +38,7 @@ def test_every_command_and_option_is_still_there():
 
 def test_every_configuration_key_is_still_there():
     models = {"top": config._Top, "source": config._SourceKeys, "spool": config.SpoolSettings, "mqtt": MqttSettings}
+    models["history"] = config.HistorySettings
     models |= {f"driver {name}": driver.settings for name, driver in DRIVERS.items()}
     models |= {f"signal {name}": signal.options for name, signal in DECODERS.items()}
     assert set(released("keys")) - listing.keys(models) == set()
@@ -89,6 +91,15 @@ def test_the_topology_is_restored_whole(tmp_path, release):
     # A beacon that falls into the restart is not a missed one, so the last one is forgotten, and the last keep-alive.
     saved = json.loads(re.sub(r'"(beacon_seq|keepalive_s)":[\d.]+,', "", (release / "topology.json").read_text()))
     assert covers(json.loads(json.dumps(topology.save())), saved)
+
+
+def test_the_history_gives_the_same_report_and_goes_on_from_its_checkpoints(tmp_path):
+    path = Path(shutil.copy(THIRD / "history.sqlite", tmp_path))
+    reported = json_lines((THIRD / "report.jsonl").read_text())
+    assert covers(json_lines(cli("report", path, "--json").out), reported)
+    with Database(path, writes=True) as database:
+        causes = [finding.cause for finding in nights.assess(database, budget=0).findings]
+    assert causes == [one["cause"] for one in reported if one["kind"] == "finding"] and len(causes) > 1
 
 
 def test_the_conventions_are_restored(tmp_path):
