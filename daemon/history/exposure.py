@@ -49,14 +49,14 @@ class Exposure:
 
     def _takes_turns(self, key: str, time_s: float, value: float, reach: float, modulus: float) -> bool:
         """Whether values keep alternating between two tracks. Each track is its last value, its time, and the turns so far."""
-        own, tracks, lost_s = None, [], _CLOCK_LOST_S * (1 if modulus == _SEQUENCE else 60)
-        for one in self._tracks.get(key, ()):
-            if time_s - one[1] < lost_s:
-                tracks.append(one)
-                if own is None and abs((value - one[0] + modulus / 2) % modulus - modulus / 2) < reach:
-                    own = one
+        tracks = [
+            one
+            for one in self._tracks.get(key, ())
+            if time_s - one[1] < _CLOCK_LOST_S * (1 if modulus == _SEQUENCE else 60)
+        ]
+        own = next((one for one in tracks if abs((value - one[0] + modulus / 2) % modulus - modulus / 2) < reach), None)
         turns = 0 if own is None else tracks[0][2] + (own is not tracks[0])
-        self._tracks[key] = [[value, time_s, turns], *[one for one in tracks if one is not own][:1]]
+        self._tracks[key] = [[value, time_s, turns], *(one for one in tracks if one is not own)][:2]
         return turns >= _TURNS and own is not tracks[0]
 
     def hear_beacon(self, seen: Observation) -> None:

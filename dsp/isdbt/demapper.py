@@ -74,9 +74,8 @@ class Demapper:
         self._strength += (float(strength.sum()) / count - self._strength) / min(self._batches, 8)
         usual = float(np.sort(self._noise[:count])[count // 2]) + 1e-30
         full = _TYPICAL_SOFT * self._bits**0.5 / (self._strength + 1e-30)
-        weights = (full * usual / np.where(self._noise > 2 * usual, self._noise, usual)).astype(
-            np.float32
-        )  # less under a tone
+        noise = np.where(self._noise > 2 * usual, self._noise, usual)  # a carrier under an interferer counts for less
+        weights = (full * usual / noise).astype(np.float32)
         soft = np.empty((len(carriers), self._bits, len(weights)), np.int8)
         _demap(carriers, gains, weights, soft, by_pattern := np.zeros((4, len(weights)), np.float32))
         noises, shown = _error_curve(self._bits)

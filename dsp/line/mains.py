@@ -26,7 +26,7 @@ class Mains(NamedTuple):
 
 
 def quantile(values: Array, share: float) -> Array:
-    """Along the first axis, by the nearest rank. numpy's own interpolates, and takes five times as long."""
+    """Along the first axis, by the nearest rank. numpy's own interpolates, which is slower."""
     ranked: Array = np.sort(values, axis=0)[round(share * (len(values) - 1))]
     return ranked
 

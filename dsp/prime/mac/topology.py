@@ -25,10 +25,9 @@ class Topology:
         self.events: list[Fields] = []
 
     def _model(self, key: Key) -> Subnet:
-        if key not in self._models:
-            self._models[key] = Subnet(key.name, partial(self._report, key), self._hand_over, self._clock_s)
-        self._models.move_to_end(key)
-        return self._models[key]
+        return self._models.use(
+            key, lambda: Subnet(key.name, partial(self._report, key), self._hand_over, self._clock_s)
+        )
 
     def _report(self, key: Key, event: str, details: Fields) -> None:
         self.events.append({"event": event, "subnet": key.name, "sna": self._subnets.known.get(key), **details})
